@@ -1,0 +1,71 @@
+package rr
+
+import "github.com/miekg/dns"
+
+// Record types. All but DSYNC are provisional. HSYNC and HSYNCPARAM are numbers
+// only: this package does not register them.
+const (
+	TypeDSYNC      uint16 = 66
+	TypeDELEG      uint16 = 61440
+	TypeDELEGPARAM uint16 = 65433
+	TypeHSYNC      uint16 = 65310
+	TypeHSYNCPARAM uint16 = 65286
+)
+
+// Flags, with the temporary values of draft-ietf-deleg-09 section 8.3.
+const (
+	// FlagDE is the EDNS flag by which a client says that it knows DELEG.
+	FlagDE = 0x2000
+	// FlagADT is the DNSKEY flag that has validators check a referral against
+	// the type bitmap at the cut.
+	FlagADT = 0x0002
+)
+
+// Extended DNS Errors (RFC 8914). All but the first are provisional.
+const (
+	EDENewDelegationOnly   uint16 = 34
+	EDEKeyUnknown          uint16 = 513
+	EDEKeyNotTrusted       uint16 = 514
+	EDEKeyValidationFailed uint16 = 541
+	EDEManualBootstrap     uint16 = 542
+)
+
+// SVCB keys at the target of a DSYNC record. Both are provisional.
+const (
+	SVCBBootstrap dns.SVCBKey = 65282
+	SVCBInterval  dns.SVCBKey = 65290
+)
+
+// EDNS options. All but Report-Channel (RFC 9567) are provisional.
+const (
+	OptionReportChannel uint16 = 18
+	OptionKeyState      uint16 = 65002
+	OptionMultiSigner   uint16 = 65006
+)
+
+// AlgorithmMLDSA44 is the DNSSEC algorithm number of ML-DSA-44 (FIPS 204).
+const AlgorithmMLDSA44 uint8 = 18
+
+// DSYNC schemes. All but NOTIFY are provisional.
+const (
+	SchemeNotify  Scheme = 1
+	SchemeUpdate  Scheme = 2
+	SchemeScanner Scheme = 3
+)
+
+// Keys of DELEG and DELEGPARAM (draft-ietf-deleg-09 section 8.2.2).
+const (
+	KeyMandatory         DelegKey = 0
+	KeyServerIPv4        DelegKey = 1
+	KeyServerIPv6        DelegKey = 2
+	KeyServerName        DelegKey = 3
+	KeyIncludeDelegParam DelegKey = 4
+
+	keyReserved DelegKey = 65535
+)
+
+// Keys of HSYNCPARAM that are flags. Both are provisional.
+const (
+	HSYNCParamPubKey uint16 = 6
+	HSYNCParamPubCDS uint16 = 7
+)
