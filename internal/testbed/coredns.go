@@ -1,0 +1,61 @@
+package testbed
+
+import (
+	"errors"
+	"strings"
+	"syscall"
+	"testing"
+)
+
+// CoreDNS is a running cmd/coredns.
+type CoreDNS struct{ *Server }
+
+// StartCoreDNS writes dir/Corefile, runs CoreDNS in dir, and waits until it
+// serves. Each server block needs a loopback bind and a Port.
+func StartCoreDNS(t testing.TB, dir, corefile string) *CoreDNS {
+	t.Helper()
+	s := newCoreDNS(t, dir, corefile)
+	s.start()
+	return &CoreDNS{s}
+}
+
+// FailToStart returns what CoreDNS prints when it refuses corefile. If it
+// starts, the test fails.
+func FailToStart(t testing.TB, dir, corefile string) string {
+	t.Helper()
+	s := newCoreDNS(t, dir, corefile)
+	if s.launch() {
+		t.Fatalf("CoreDNS started, and should have refused:\n%s", corefile)
+	}
+	if s.current().err == nil {
+		t.Fatal("CoreDNS did not start, yet its exit status is 0")
+	}
+	return s.Log()
+}
+
+func newCoreDNS(t testing.TB, dir, corefile string) *Server {
+	t.Helper()
+	// The version is printed once every plugin has started and every port is bound.
+	const ready = `^CoreDNS-\d`
+	return newServer(t, dir, WriteFile(t, dir, "Corefile", corefile), ready, Binaries(t).CoreDNS, "-conf", "Corefile")
+}
+
+// Reload replaces the Corefile, sends SIGUSR1 and waits for the outcome. The
+// error is what CoreDNS logs of why it kept the old configuration.
+func (c *CoreDNS) Reload(corefile string) error {
+	c.t.Helper()
+	if !c.current().running() {
+		c.t.Fatal("CoreDNS is not running")
+	}
+	WriteFile(c.t, c.dir, "Corefile", corefile)
+	offset := len(c.Log())
+	must(c.t, syscall.Kill(c.PID(), syscall.SIGUSR1))
+	const done = "[INFO] Reloading complete"
+	line := c.waitLogFrom(offset, `\[INFO\] Reloading complete|\[ERROR\] SIGUSR1: |\[PANIC\] Restart`)
+	if strings.HasSuffix(line, done) {
+		return nil
+	}
+	// A cause may run over several lines.
+	log := c.Log()[offset:]
+	return errors.New(strings.TrimSpace(log[strings.Index(log, line):]))
+}
