@@ -170,6 +170,8 @@ func appendLabels(out []byte, text string) (_ []byte, absolute bool, err error) 
 				if octet, length, err = unescape(text); err != nil {
 					return nil, false, err
 				}
+			} else if octet > '~' {
+				return nil, false, errors.New("it is not ASCII: write the xn-- form")
 			}
 			out, text = append(out, octet), text[length:]
 		}
