@@ -1,0 +1,31 @@
+PKGS ?= ./...
+
+# golangci-lint is built outside the module, so that it stays out of go.mod.
+LINT_VERSION := v2.15.0
+LINT_DIR := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/zonecut/golangci-lint-$(LINT_VERSION)
+
+.PHONY: build run test peers lint clean
+
+build:
+	go build -o bin/ ./cmd/...
+
+run: build
+	@ls example/keys/Kchild.example.+*.key >/dev/null 2>&1 || bin/zonecut keygen --dir example/keys child.example.
+	bin/coredns -conf corefile.example
+
+# The end-to-end tests run these binaries, so a race in a plugin fails them.
+test: peers
+	go build -race -o bin/race/ ./cmd/...
+	ZONECUT_BIN="$(CURDIR)/bin/race" ZONECUT_REQUIRE_PEERS=1 go test -race $(TESTFLAGS) $(PKGS)
+
+peers:
+	@scripts/install-peers
+
+lint:
+	@test -x "$(LINT_DIR)/golangci-lint" || \
+		GOBIN="$(LINT_DIR)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	"$(LINT_DIR)/golangci-lint" run $(PKGS)
+	go vet $(PKGS)
+
+clean:
+	rm -rf bin
