@@ -3,6 +3,7 @@
 package wire
 
 import (
+	"encoding/hex"
 	"fmt"
 
 	"github.com/miekg/dns"
@@ -81,4 +82,12 @@ func Unpack(owner string, rrtype uint16, ttl uint32, rdata Rdata) (dns.RR, error
 		return nil, fmt.Errorf("malformed %s RDATA: %w", dns.Type(rrtype), err)
 	}
 	return record, nil
+}
+
+// Opaque makes a class IN record that packs to rdata, whatever that holds.
+func Opaque(owner string, rrtype uint16, ttl uint32, rdata Rdata) dns.RR {
+	return &dns.RFC3597{
+		Hdr:   dns.RR_Header{Name: owner, Rrtype: rrtype, Class: dns.ClassINET, Ttl: ttl},
+		Rdata: hex.EncodeToString([]byte(rdata)),
+	}
 }

@@ -1,0 +1,68 @@
+package zone
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/wire"
+)
+
+// Builder makes a zone from records in any order. Repeated records count once,
+// and an RRset takes the lowest TTL of its records (RFC 2181 section 5.2).
+type Builder struct {
+	content
+	// Records mostly come grouped by owner, so a node is packed once a group.
+	owner   dnsname.Name
+	pending []RRset
+}
+
+// NewBuilder starts an empty zone.
+func NewBuilder(origin dnsname.Name) *Builder {
+	return &Builder{content: Empty(origin).content, owner: origin}
+}
+
+// Add adds a record. After an error the builder must not be used.
+func (b *Builder) Add(name dnsname.Name, rrtype uint16, ttl uint32, rdata wire.Rdata) error {
+	if !name.Within(b.Origin()) {
+		return fmt.Errorf("%s is outside the zone %s", name, b.Origin())
+	}
+	kind := KindOf(rrtype, rdata)
+	if len(b.pending) == 0 || name != b.owner || kind.hashed() != b.pending[0].hashed() {
+		b.flush()
+		b.owner = name
+		b.pending = slices.AppendSeq(b.pending, b.treeOf(kind).Node(name).Sets())
+	}
+	at := slices.IndexFunc(b.pending, func(set RRset) bool { return set.Kind == kind })
+	if at < 0 {
+		b.pending = append(b.pending, NewRRset(kind, ttl, rdata))
+		return nil
+	}
+	set := b.pending[at].With(rdata).WithTTL(min(ttl, b.pending[at].TTL))
+	if len(set.packed) > MaxRRset {
+		return fmt.Errorf("the %s RRset at %s is over the limit of %d octets", kind, name, MaxRRset)
+	}
+	b.pending[at] = set
+	return nil
+}
+
+// Held returns the RRset of a kind as far as it has been added.
+func (b *Builder) Held(name dnsname.Name, kind Kind) RRset {
+	if at := slices.IndexFunc(b.pending, func(set RRset) bool { return set.Kind == kind }); at >= 0 && name == b.owner {
+		return b.pending[at]
+	}
+	return b.Get(name, kind)
+}
+
+func (b *Builder) flush() {
+	if len(b.pending) > 0 {
+		b.treeOf(b.pending[0].Kind).put(NewNode(b.owner, b.pending...))
+		b.pending = b.pending[:0]
+	}
+}
+
+// Snapshot returns the zone so far.
+func (b *Builder) Snapshot() *Snapshot {
+	b.flush()
+	return &Snapshot{content: b.copy()}
+}
