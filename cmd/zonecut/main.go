@@ -28,6 +28,7 @@ func rootCommand() *cobra.Command {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
 	root.AddCommand(keygenCommand())
+	root.AddCommand(queryCommand())
 	return root
 }
 
