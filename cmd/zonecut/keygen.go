@@ -49,6 +49,6 @@ and works with nsupdate -k if BIND knows the algorithm.`,
 		},
 	}
 	cmd.Flags().StringVar(&dir, "dir", ".", "folder for the key files, made if need be")
-	cmd.Flags().StringVarP(&algorithmName, "algorithm", "a", dnskey.Ed25519.String(), fmt.Sprint("one of ", dnskey.Algorithms()))
+	cmd.Flags().StringVarP(&algorithmName, "algorithm", "a", dnskey.Ed25519.String(), fmt.Sprintf("one of %v", dnskey.Algorithms()))
 	return cmd
 }

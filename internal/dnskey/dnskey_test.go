@@ -164,7 +164,8 @@ func TestBINDUsesOurKeys(t *testing.T) {
 			for digestType, hash := range map[uint8]crypto.Hash{dns.SHA1: crypto.SHA1, dns.SHA256: crypto.SHA256, dns.SHA384: crypto.SHA384} {
 				output, err := testbed.Run(t, dsfromkey, "-a", hash.String(), prefix+".key")
 				must(t, err)
-				record, err := dns.NewRR(output[strings.Index(output, "child.example. "):])
+				_, rdata, _ := strings.Cut(output, " IN DS ")
+				record, err := dns.NewRR(". DS " + rdata)
 				must(t, err)
 				want, err := wire.Pack(record)
 				must(t, err)

@@ -175,7 +175,7 @@ func TestParseRefuses(t *testing.T) {
 			t.Errorf("%x: got %v, want %q", c.message, err, c.want)
 		}
 	}
-	for length := range len(good) {
+	for length := range good {
 		if _, err := Parse(good[:length]); !errors.Is(err, errCutShort) {
 			t.Errorf("the first %d octets: %v", length, err)
 		}

@@ -56,6 +56,6 @@ func (c *CoreDNS) Reload(corefile string) error {
 		return nil
 	}
 	// A cause may run over several lines.
-	log := c.Log()[offset:]
-	return errors.New(strings.TrimSpace(log[strings.Index(log, line):]))
+	_, rest, _ := strings.Cut(c.Log()[offset:], line)
+	return errors.New(strings.TrimSpace(line + rest))
 }
