@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/miekg/dns"
+
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/wire"
 )
@@ -22,10 +24,10 @@ func NewBuilder(origin dnsname.Name) *Builder {
 	return &Builder{content: Empty(origin).content, owner: origin}
 }
 
-// Add adds a record. After an error the builder must not be used.
-func (b *Builder) Add(name dnsname.Name, rrtype uint16, ttl uint32, rdata wire.Rdata) error {
+// Add adds a record, and returns its RRset as it was before.
+func (b *Builder) Add(name dnsname.Name, rrtype uint16, ttl uint32, rdata wire.Rdata) (RRset, error) {
 	if !name.Within(b.Origin()) {
-		return fmt.Errorf("%s is outside the zone %s", name, b.Origin())
+		return RRset{}, fmt.Errorf("%s is outside the zone %s", name, b.Origin())
 	}
 	kind := KindOf(rrtype, rdata)
 	if len(b.pending) == 0 || name != b.owner || kind.hashed() != b.pending[0].hashed() {
@@ -36,22 +38,29 @@ func (b *Builder) Add(name dnsname.Name, rrtype uint16, ttl uint32, rdata wire.R
 	at := slices.IndexFunc(b.pending, func(set RRset) bool { return set.Kind == kind })
 	if at < 0 {
 		b.pending = append(b.pending, NewRRset(kind, ttl, rdata))
-		return nil
+		return RRset{Kind: kind}, nil
 	}
-	set := b.pending[at].With(rdata).WithTTL(min(ttl, b.pending[at].TTL))
+	held := b.pending[at]
+	set := held.With(rdata).WithTTL(min(ttl, held.TTL))
 	if len(set.packed) > MaxRRset {
-		return fmt.Errorf("the %s RRset at %s is over the limit of %d octets", kind, name, MaxRRset)
+		return held, fmt.Errorf("the %s RRset at %s is over the limit of %d octets", kind, name, MaxRRset)
 	}
 	b.pending[at] = set
-	return nil
+	return held, nil
 }
 
-// Held returns the RRset of a kind as far as it has been added.
-func (b *Builder) Held(name dnsname.Name, kind Kind) RRset {
-	if at := slices.IndexFunc(b.pending, func(set RRset) bool { return set.Kind == kind }); at >= 0 && name == b.owner {
-		return b.pending[at]
+// AddRecord adds a miekg/dns record.
+func (b *Builder) AddRecord(record dns.RR) error {
+	header := record.Header()
+	name, err := dnsname.Parse(header.Name)
+	if err != nil {
+		return err
 	}
-	return b.Get(name, kind)
+	rdata, err := wire.Pack(record)
+	if err == nil {
+		_, err = b.Add(name, header.Rrtype, header.Ttl, rdata)
+	}
+	return err
 }
 
 func (b *Builder) flush() {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/wire"
 )
 
@@ -162,3 +163,17 @@ func (s RRset) AppendRecords(out []dns.RR, owner string) []dns.RR {
 func uint16At(s string) uint16 { return uint16(s[0])<<8 | uint16(s[1]) }
 
 func uint32At(s string) uint32 { return uint32(uint16At(s))<<16 | uint32(uint16At(s[2:])) }
+
+// Hosts yields the names of an NS RRset.
+func (s RRset) Hosts() iter.Seq[dnsname.Name] {
+	return func(yield func(dnsname.Name) bool) {
+		for rdata := range s.All() {
+			if host, _, err := dnsname.FromWire(string(rdata)); err == nil && !yield(host) {
+				return
+			}
+		}
+	}
+}
+
+// HasHost reports whether an NS RRset names host.
+func (s RRset) HasHost(host dnsname.Name) bool { return s.Contains(wire.Rdata(host.AppendWire(nil))) }

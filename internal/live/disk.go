@@ -1,0 +1,226 @@
+package live
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/miekg/dns"
+
+	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/store"
+	"github.com/zonecut/zonecut/internal/zone"
+)
+
+// A stored zone is a checkpoint, the journal of the versions since, and a head
+// that says which of them count. Every key starts with the zone's name.
+const (
+	headTable       store.Table = "zone-head"
+	checkpointTable store.Table = "zone-checkpoint" // version, chunk number: encoded nodes
+	journalTable    store.Table = "zone-journal"    // version: the diff that led to it
+
+	chunkBytes = 512 << 10
+	// chunksPerWrite keeps a checkpoint from holding up changes for long.
+	chunksPerWrite = 4
+)
+
+type head struct {
+	Version    uint64     `json:"version"`
+	Checkpoint checkpoint `json:"checkpoint"`
+	// JournalBytes is the size of the journal, and ReplayBytes of its part
+	// after the checkpoint.
+	JournalBytes int64 `json:"journal_bytes"`
+	ReplayBytes  int64 `json:"replay_bytes"`
+	// File and Sources are what was last merged.
+	File    string   `json:"file"`
+	Sources []source `json:"sources"`
+	// Apex is the stored form of apex: the apex as it was written.
+	Apex []byte `json:"apex"`
+	apex zone.Node
+}
+
+type checkpoint struct {
+	Version uint64 `json:"version"`
+	Chunks  uint64 `json:"chunks"`
+	Bytes   int64  `json:"bytes"`
+}
+
+type source struct {
+	Path   string `json:"path"`
+	SHA256 string `json:"sha256"`
+}
+
+// step is an entry of the journal.
+type step struct {
+	version uint64
+	from    uint32 // the serial that it starts at
+	size    int64
+}
+
+func (h head) sameInput(other head) bool {
+	return h.apex == other.apex && h.File == other.File && slices.Equal(h.Sources, other.Sources)
+}
+
+// disk is one zone's part of the store.
+type disk struct {
+	store  store.Store
+	origin dnsname.Name
+}
+
+func (d disk) prefix() string { return store.NameKey(d.origin) }
+
+func (d disk) key(version uint64) string { return d.prefix() + store.NumberKey(version) }
+
+func (d disk) commit(h head, writes []store.Write) error {
+	h.Apex = zone.AppendNode(nil, h.apex)
+	return d.store.Update(func(tx store.Tx) error {
+		for _, write := range writes {
+			if err := write(tx); err != nil {
+				return err
+			}
+		}
+		return store.PutJSON(tx, headTable, d.prefix(), h)
+	})
+}
+
+func (d disk) putStep(version uint64, entry []byte) store.Write {
+	return func(tx store.Tx) error { return tx.Put(journalTable, d.key(version), entry) }
+}
+
+func (d disk) dropStepsThrough(version uint64) store.Write {
+	return d.dropBefore(journalTable, version+1)
+}
+
+func (d disk) dropCheckpointsBefore(version uint64) store.Write {
+	return d.dropBefore(checkpointTable, version)
+}
+
+func (d disk) dropBefore(table store.Table, version uint64) store.Write {
+	end := d.key(version)
+	return func(tx store.Tx) error {
+		_, err := store.DeleteWhile(tx, table, d.prefix(), func(key string) bool { return key < end })
+		return err
+	}
+}
+
+// writeCheckpoint stores a whole zone in several transactions. It counts for
+// nothing until a head names it.
+func (d disk) writeCheckpoint(ctx context.Context, version uint64, snapshot *zone.Snapshot) (checkpoint, error) {
+	saved := checkpoint{Version: version}
+	chunks := make([][]byte, chunksPerWrite)
+	filling := 0
+	flush := func() error {
+		full := slices.DeleteFunc(slices.Clone(chunks), func(chunk []byte) bool { return len(chunk) == 0 })
+		err := d.store.Update(func(tx store.Tx) error {
+			for i, chunk := range full {
+				if err := tx.Put(checkpointTable, d.key(version)+store.NumberKey(saved.Chunks+uint64(i)), chunk); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+		for i, chunk := range full {
+			saved.Bytes += int64(len(chunk))
+			chunks[i] = chunk[:0]
+		}
+		saved.Chunks += uint64(len(full))
+		filling = 0
+		return errors.Join(err, ctx.Err())
+	}
+	for node := range snapshot.Nodes() {
+		if chunks[filling] = zone.AppendNode(chunks[filling], node); len(chunks[filling]) >= chunkBytes {
+			filling++
+		}
+		if filling == chunksPerWrite {
+			if err := flush(); err != nil {
+				return saved, err
+			}
+		}
+	}
+	err := flush()
+	return saved, err
+}
+
+type storedZone struct {
+	head    head
+	zone    *zone.Snapshot
+	history []step
+}
+
+// load returns the stored zone, which is empty if there is none.
+func (d disk) load() (storedZone, error) {
+	stored := storedZone{head: head{apex: zone.NewNode(d.origin)}}
+	txn := zone.Empty(d.origin).Replace(zone.Empty(d.origin))
+	err := d.store.View(func(r store.Reader) error {
+		h, found, err := store.GetJSON[head](r, headTable, d.prefix())
+		if err != nil || !found {
+			return err
+		}
+		if h.apex, _, err = zone.CutNode(string(h.Apex)); err != nil {
+			return err
+		}
+		if err := d.readCheckpoint(r, h.Checkpoint, txn); err != nil {
+			return err
+		}
+		stored.head = h
+		stored.history, err = d.replay(r, h, txn)
+		return err
+	})
+	stored.zone = txn.Snapshot()
+	return stored, err
+}
+
+func (d disk) readCheckpoint(r store.Reader, saved checkpoint, txn *zone.Txn) error {
+	for number := range saved.Chunks {
+		chunk, found, err := r.Get(checkpointTable, d.key(saved.Version)+store.NumberKey(number))
+		if err == nil && !found {
+			err = fmt.Errorf("the store is damaged: part %d of the zone's checkpoint is missing", number)
+		}
+		for err == nil && chunk != "" {
+			var node zone.Node
+			if node, chunk, err = zone.CutNode(chunk); err == nil {
+				txn.Restore(node)
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// replay applies the journal's steps after the checkpoint, and lists all of them.
+func (d disk) replay(r store.Reader, h head, txn *zone.Txn) ([]step, error) {
+	var history []step
+	var failure error
+	reached := h.Checkpoint.Version
+	err := r.Scan(journalTable, d.prefix(), "", func(key, entry string) bool {
+		var diff zone.Diff
+		if diff, failure = zone.DecodeDiff(entry); failure != nil {
+			return false
+		}
+		if key == d.key(reached+1) {
+			txn.Apply(diff)
+			reached++
+		}
+		history = append(history, step{from: serialBefore(diff), size: int64(len(entry))})
+		return true
+	})
+	if err = errors.Join(err, failure); err == nil && reached != h.Version {
+		err = fmt.Errorf("the store is damaged: the zone's journal ends at version %d, not %d", reached, h.Version)
+	}
+	for i := range history {
+		history[i].version = h.Version - uint64(len(history)-1-i)
+	}
+	return history, err
+}
+
+func serialBefore(diff zone.Diff) uint32 {
+	for _, edit := range diff {
+		if edit.Old.Type == dns.TypeSOA {
+			return zone.ReadSOA(edit.Old).Serial
+		}
+	}
+	return 0
+}
