@@ -1,0 +1,119 @@
+package resolver
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/reach"
+	"github.com/zonecut/zonecut/internal/validate"
+	"github.com/zonecut/zonecut/rr"
+)
+
+// ParseForwarder reads an address with an optional port, which is 53 without.
+func ParseForwarder(text string) (netip.AddrPort, error) {
+	if addr, err := netip.ParseAddr(text); err == nil {
+		return netip.AddrPortFrom(addr, 53), nil
+	}
+	addr, err := netip.ParseAddrPort(text)
+	if err != nil || addr.Port() == 0 {
+		return netip.AddrPort{}, fmt.Errorf("%q is not an address such as 192.0.2.53, 192.0.2.53:5353 or [2001:db8::53]:5353", text)
+	}
+	return addr, nil
+}
+
+// How long a forwarder's word on DELEG is kept, and the lack of any.
+const (
+	resinfoTTL      = time.Hour
+	resinfoRetryTTL = time.Minute
+)
+
+type forwarder struct {
+	target reach.Target
+	info   atomic.Pointer[resinfo]
+}
+
+type resinfo struct {
+	deleg   bool
+	expires time.Time
+}
+
+var resolverArpa = dnsname.MustParse("resolver.arpa.")
+
+// knowsDELEG asks for RESINFO as RFC 9606 section 3 says: without RD, and heeding
+// only an authoritative reply.
+func (r *Resolver) knowsDELEG(ctx context.Context, f *forwarder) bool {
+	now := r.config.Now()
+	if info := f.info.Load(); info != nil && now.Before(info.expires) {
+		return info.deleg
+	}
+	query := newQuery(question{resolverArpa, dns.TypeRESINFO})
+	msg, err := r.config.Dialer.Exchange(ctx, f.target, query, reach.Options{Timeout: r.config.Limits.QueryTime})
+	info := &resinfo{expires: now.Add(resinfoRetryTTL)}
+	if err == nil && msg.Rcode == dns.RcodeSuccess && msg.Authoritative {
+		for _, record := range validate.Group(msg.Answer).Find(resolverArpa, dns.TypeRESINFO).Records {
+			if keys, ok := record.(*dns.RESINFO); ok {
+				info.deleg = info.deleg || slices.ContainsFunc(keys.Txt, func(key string) bool { return strings.EqualFold(key, "deleg") })
+				info.expires = now.Add(resinfoTTL)
+			}
+		}
+	}
+	if ctx.Err() == nil {
+		f.info.Store(info)
+	}
+	return info.deleg
+}
+
+// addForwarders takes those that know DELEG (draft-ietf-deleg-09 section 5.4.5).
+// If none does it takes them all, and what they cannot see becomes an error.
+func (t task) addForwarders(ctx context.Context, list *slist) {
+	aware := make([]bool, len(t.forwarders))
+	var probes sync.WaitGroup
+	for i, f := range t.forwarders {
+		probes.Go(func() { aware[i] = t.knowsDELEG(ctx, f) })
+	}
+	probes.Wait()
+	list.knowsDELEG = slices.Contains(aware, true)
+	source := "RESINFO lists deleg"
+	if !list.knowsDELEG {
+		source = "no RESINFO that lists deleg, so it may follow NS only"
+	}
+	for i, f := range t.forwarders {
+		if aware[i] == list.knowsDELEG {
+			list.targets = append(list.targets, f.target)
+			list.Servers = append(list.Servers, Server{Addr: f.target.AddrPort().Addr(), Source: source})
+		}
+	}
+}
+
+// checkForHiddenCut makes sure that an unsigned denial from a forwarder without
+// DELEG is no mere blindness to a DELEG-only cut, whose record such a forwarder
+// fetches like any unknown type (section 5.2.2.2). A signed denial shows such a
+// cut in its type bitmap.
+func (t task) checkForHiddenCut(ctx context.Context, q question, denial *fact) error {
+	if denial.state == validate.Secure || denial.kind != kindNoData && denial.kind != kindNoName ||
+		validate.ParentSide(q.qtype) || len(denial.records) == 0 {
+		return nil
+	}
+	for name := denial.zone; q.name.Below(name); {
+		name = name.Toward(q.name)
+		f, err := t.learn(ctx, request{question: question{name, rr.TypeDELEG}})
+		switch {
+		case err != nil: // some servers choke on unknown types, and those have no DELEG
+			return t.over(ctx)
+		case f.kind == kindData:
+			return fmt.Errorf("%w, and %s is delegated by DELEG only", ErrForwarderLacksDELEG, name)
+		case f.kind == kindNoName:
+			return nil
+		}
+	}
+	return nil
+}
