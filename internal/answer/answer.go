@@ -81,6 +81,7 @@ func Lookup(view zone.View, query Query) *Result {
 		return &Result{Rcode: dns.RcodeServerFailure}
 	}
 	l := &lookup{Query: query, view: view, apex: apex}
+	l.DO = query.DO && apex.Has(dns.TypeRRSIG) // an unsigned zone has nothing to add, not even DS
 	var asked []dnsname.Name
 	for name := query.Name; ; {
 		target, isAlias := l.resolve(name)

@@ -204,3 +204,13 @@ func (n *Name) UnmarshalText(text []byte) (err error) {
 	*n, err = Parse(string(text))
 	return err
 }
+
+// Closest returns the entry of name, or else of its nearest ancestor that has one.
+func Closest[V any](entries map[Name]V, name Name) (Name, V, bool) {
+	for {
+		if value, found := entries[name]; found || name == Root {
+			return name, value, found
+		}
+		name = name.Parent()
+	}
+}

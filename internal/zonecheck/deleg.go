@@ -59,7 +59,7 @@ func (r *Report) checkInfos(owner zone.Owner, rrtype uint16) {
 		infos, ok := rr.AsDelegInfos(record)
 		if !ok {
 			r.add(Error, owner, rrtype, "the record is malformed")
-		} else if err := infos.Validate(); err != nil {
+		} else if err := infos.Validate(); err != nil && !errors.Is(err, rr.ErrMandatoryAbsent) { // which A.6 allows
 			r.add(Error, owner, rrtype, err.Error())
 		} else if err := Usable(infos, owner.Name(), rrtype); err != nil {
 			r.add(Warning, owner, rrtype, err.Error()+"; resolvers will ignore this record")

@@ -1,0 +1,63 @@
+package deleg
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/stock"
+	"github.com/zonecut/zonecut/internal/watch"
+	"github.com/zonecut/zonecut/internal/zone"
+	"github.com/zonecut/zonecut/internal/zonecheck"
+)
+
+const inspectEvery = time.Second
+
+// inspector checks each version of the stock backends' zones, which do not say
+// when they reload. livezone checks its own.
+type inspector struct {
+	deleg *Deleg
+	seen  map[dnsname.Name]zone.View
+}
+
+func newInspector(d *Deleg) *inspector { return &inspector{deleg: d} }
+
+func (i *inspector) follow(ctx context.Context) {
+	// A running server cannot refuse; inspect has logged the findings.
+	watch.Every(ctx, inspectEvery, func() { _ = i.inspect() })
+}
+
+// inspect reports on the versions that are new, and returns an error for those
+// whose referrals would not validate.
+func (i *inspector) inspect() (err error) {
+	now := map[dnsname.Name]zone.View{}
+	for _, backend := range i.deleg.backends {
+		if _, isStock := backend.(*stock.Backend); !isStock {
+			continue
+		}
+		for _, origin := range backend.Origins() {
+			found, view, _ := backend.ZoneOf(origin)
+			if view == nil || found != origin || now[origin] != nil || !i.deleg.covers(origin) {
+				continue
+			}
+			if now[origin] = view; !stock.SameVersion(view, i.seen[origin]) {
+				err = errors.Join(err, check(view))
+			}
+		}
+	}
+	i.seen = now
+	return err
+}
+
+func check(view zone.View) error {
+	report := zonecheck.Report{Limit: zonecheck.LogLimit}
+	report.DELEG(view)
+	report.Log(log)
+	findingsGauge.WithLabelValues(view.Origin().String()).Set(float64(report.Count(zonecheck.Warning)))
+	if err := report.Err(zonecheck.Bogus); err != nil {
+		return fmt.Errorf("referrals from %s would not validate: %w", view.Origin(), err)
+	}
+	return nil
+}

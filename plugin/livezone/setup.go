@@ -1,0 +1,138 @@
+package livezone
+
+import (
+	"fmt"
+	"reflect"
+	"time"
+
+	"github.com/coredns/caddy"
+	"github.com/coredns/coredns/plugin"
+	clog "github.com/coredns/coredns/plugin/pkg/log"
+
+	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/host"
+	"github.com/zonecut/zonecut/internal/live"
+	"github.com/zonecut/zonecut/internal/store"
+)
+
+const pluginName = "livezone"
+
+var log = clog.NewWithPlugin(pluginName)
+
+func init() { plugin.Register(pluginName, setup) }
+
+// directive is one use of livezone.
+type directive struct {
+	where  string
+	origin dnsname.Name
+	config live.Config
+}
+
+func setup(c *caddy.Controller) error {
+	block := host.BlockOf(c)
+	handler := &LiveZone{zones: map[dnsname.Name]*host.Live{}}
+	for c.Next() {
+		d, err := parse(c, block)
+		if _, twice := handler.zones[d.origin]; err == nil && twice {
+			err = c.Errf("the zone %s is given twice", d.origin)
+		}
+		if err != nil {
+			return plugin.Error(pluginName, err)
+		}
+		handler.zones[d.origin] = nil
+		block.On(host.Open, pluginName, func() (err error) {
+			handler.zones[d.origin], err = d.open(block)
+			return err
+		})
+	}
+	block.On(host.Link, pluginName, func() error {
+		handler.backends = block.Backends()
+		return nil
+	})
+	block.On(host.Activate, pluginName, func() error { handler.started.Store(true); return nil })
+	block.Add(handler, func(next plugin.Handler) { handler.Next = next })
+	return nil
+}
+
+func parse(c *caddy.Controller, block *host.Block) (d directive, err error) {
+	d.where = host.Where(c)
+	args := c.RemainingArgs()
+	if len(args) < 1 || len(args) > 2 {
+		return d, c.Err("usage: livezone FILE [ZONE]")
+	}
+	if d.origin, err = host.Zone(c, args[1:]); err != nil {
+		return d, err
+	}
+	d.config = live.Config{File: block.Path(args[0]), Reload: 2 * time.Second, JournalBytes: 16 << 20}
+	err = host.Options{
+		"reload": host.Duration(&d.config.Reload, 0),
+	}.Parse(c)
+	return d, err
+}
+
+// zoneKey names a zone in the process: a store holds one zone of a name.
+type zoneKey struct {
+	store  store.Store
+	origin dnsname.Name
+}
+
+// running is a zone that reloads hand on.
+type running struct {
+	*live.Zone
+	observer  *observer
+	inService bool
+}
+
+func (r *running) Close() error {
+	defer r.observer.forget()
+	return r.Zone.Close()
+}
+
+// claim is a zone as one Corefile has it, in one server block or several.
+type claim struct {
+	host.Live
+	first directive
+}
+
+// open finds or opens the zone, and schedules the rest of its start-up.
+func (d directive) open(block *host.Block) (*host.Live, error) {
+	state, err := block.Store()
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", d.where, err)
+	}
+	key := zoneKey{state, d.origin}
+	shared, err := host.Share(block, key, func() (*running, error) {
+		observer := newObserver(d.origin)
+		opened, err := live.Open(d.origin, state, log, observer)
+		return &running{Zone: opened, observer: observer}, err
+	})
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", d.where, err)
+	}
+	claimed := host.Once(block, key, func() *claim {
+		made := &claim{Live: host.Live{Zone: shared.Zone, Config: d.config}, first: d}
+		block.On(host.Load, pluginName, func() error { return made.load(block, shared) })
+		return made
+	})
+	if !reflect.DeepEqual(claimed.first.config, d.config) {
+		return nil, fmt.Errorf("%s: the zone %s is set up differently at %s; "+
+			"two versions of a zone need a `zonecut { state DIR }` each", d.where, d.origin, claimed.first.where)
+	}
+	block.NotifyOn(shared.observer.subscribe(block), d.origin)
+	return &claimed.Live, nil
+}
+
+func (c *claim) load(block *host.Block, shared *running) error {
+	apply, err := c.Zone.Prepare(c.Config)
+	switch {
+	case err != nil:
+	case shared.inService:
+		block.On(host.Activate, pluginName, apply)
+	default: // no other configuration serves it, and this one is about to
+		shared.inService, err = true, apply()
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", c.first.where, err)
+	}
+	return nil
+}
