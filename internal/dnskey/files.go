@@ -126,7 +126,7 @@ func WritePair(dir string, owner dnsname.Name, rrtype uint16, key *Private) (pre
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return "", err
 	}
-	prefix = filepath.Join(dir, fmt.Sprintf("K%s+%03d+%05d", fileName(owner), key.public.Algorithm, key.public.Tag()))
+	prefix = filepath.Join(dir, key.public.BaseName(owner))
 	// The public file goes last, because it is the one that others look for.
 	if err := createFile(prefix+privateSuffix, key.privateFile(), 0o600); err != nil {
 		return "", err
@@ -136,6 +136,14 @@ func WritePair(dir string, owner dnsname.Name, rrtype uint16, key *Private) (pre
 	}
 	return prefix, syncDir(dir)
 }
+
+// BaseName returns the name that BIND gives a key's files, less their suffix.
+func (p Public) BaseName(owner dnsname.Name) string {
+	return fmt.Sprintf("%s%03d+%05d", BaseNamePrefix(owner), p.Algorithm, p.Tag())
+}
+
+// BaseNamePrefix returns how the names of all of owner's key files start.
+func BaseNamePrefix(owner dnsname.Name) string { return "K" + fileName(owner) + "+" }
 
 // Record returns p as a line of a zone file, without a TTL.
 func (p Public) Record(owner dnsname.Name, rrtype uint16) string {

@@ -22,6 +22,8 @@ type Option struct {
 	// Repeats allows more than one such line.
 	Repeats bool
 	Parse   func(args []string) error
+	// Block holds the lines of the block that this one may open, which are read after Parse.
+	Block Options
 }
 
 // Options are the lines that a block may have, by their first word.
@@ -46,6 +48,11 @@ func (options Options) Parse(c *caddy.Controller) error {
 		}
 		if err := option.Parse(args); err != nil {
 			return c.Errf("%s: %v", name, err)
+		}
+		if ahead := c.Dispenser; option.Block != nil && ahead.NextArg() && ahead.Val() == "{" {
+			if err := option.Block.Parse(c); err != nil {
+				return err
+			}
 		}
 	}
 	return nil

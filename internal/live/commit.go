@@ -27,6 +27,8 @@ type draft struct {
 	writes []store.Write
 	// notes are logged as warnings once the version is in service.
 	notes []string
+
+	chores chores
 }
 
 // begin starts a draft. The caller holds z.writing.
@@ -53,7 +55,7 @@ func (d *draft) get(name dnsname.Name, kind zone.Kind) zone.RRset {
 
 func (d *draft) put(name dnsname.Name, set zone.RRset) {
 	old := d.get(name, set.Kind)
-	if old == set {
+	if old == set || d.config.discards(set.Type) {
 		return
 	}
 	if set.Type == dns.TypeNS {
@@ -70,7 +72,9 @@ func (d *draft) put(name dnsname.Name, set zone.RRset) {
 
 // preSigned reports whether someone else signed the zone, so that nothing in it,
 // not even the serial, may change here.
-func (d *draft) preSigned() bool { return !d.apex.Get(zone.SignaturesOf(dns.TypeSOA)).Empty() }
+func (d *draft) preSigned() bool {
+	return d.config.Sign == nil && !d.apex.Get(zone.SignaturesOf(dns.TypeSOA)).Empty()
+}
 
 // setSerial gives the draft its SOA, and reports whether it differs from the
 // version in service. The serial rises by one, or to the file's if that is later.
@@ -98,11 +102,13 @@ func (z *Zone) commit(d *draft) error {
 	if z.life.Err() != nil {
 		return ErrClosed
 	}
-	changed := d.setSerial(z.head.apex)
+	changed, err := z.derive(d, d.setSerial(z.head.apex))
+	if err != nil {
+		return err
+	}
 	d.head.apex = d.apex
 	history, next := z.history, z.Snapshot()
 	if changed {
-		var err error
 		next = d.txn.Snapshot()
 		if history, err = z.record(d, next); err != nil {
 			return fmt.Errorf("%w: %w", errStore, err)
@@ -124,6 +130,7 @@ func (z *Zone) commit(d *draft) error {
 		z.observer.Serving(next)
 		z.checkpointIfDue()
 	}
+	z.announce(d)
 	return nil
 }
 

@@ -38,6 +38,8 @@ type head struct {
 	// Apex is the stored form of apex: the apex as it was written.
 	Apex []byte `json:"apex"`
 	apex zone.Node
+
+	derived derived
 }
 
 type checkpoint struct {

@@ -35,10 +35,11 @@ func readFile(config Config, merged head) (fileEdit, error) {
 		paths = append(paths, known.Path)
 	}
 	edit := fileEdit{stamp: watch.Take(paths...)}
-	if merged.File == config.File && len(merged.Sources) > 0 && !slices.ContainsFunc(merged.Sources, source.edited) {
+	if merged.File == config.File && len(merged.Sources) > 0 && !slices.ContainsFunc(merged.Sources, source.edited) &&
+		!merged.derived.unsigning(config) { // the file's own signatures were left out
 		return edit, nil
 	}
-	loaded, err := zoneload.Load(config.File, merged.apex.Name(), zoneload.Options{Limit: zonecheck.LogLimit})
+	loaded, err := zoneload.Load(config.File, merged.apex.Name(), zoneload.Options{Limit: zonecheck.LogLimit, Drop: config.discards})
 	paths = []string{config.File}
 	for _, read := range loaded.Sources {
 		paths = append(paths, read.Path)
@@ -93,7 +94,7 @@ func (z *Zone) reconcile(config Config, edit fileEdit) (*draft, error) {
 	if len(table.dirty) > 0 {
 		d.writes = append(d.writes, z.disk.saveOverrides(table))
 	}
-	return d, d.checkPreSigned(table)
+	return d, errors.Join(d.checkPreSigned(table), d.checkDerivation())
 }
 
 // checkPreSigned refuses to mix anything into a zone that someone else signed.

@@ -36,6 +36,8 @@ type Config struct {
 	// Published holds the records that plugins add to the zone, by plugin. With
 	// nil for records, those that the plugin published last stay.
 	Published map[Publisher]*zone.Snapshot
+
+	Derivation
 }
 
 // Observer hears of a zone's life, for metrics. Its methods must not block.
@@ -57,6 +59,8 @@ type Zone struct {
 	observer Observer
 
 	current atomic.Pointer[zone.Snapshot]
+
+	upkeep upkeep
 
 	queueing sync.Mutex
 	queue    []*request
@@ -81,6 +85,9 @@ type Zone struct {
 func Open(origin dnsname.Name, state store.Store, log clog.P, observer Observer) (*Zone, error) {
 	z := &Zone{origin: origin, disk: disk{state, origin}, log: log, observer: observer, stopWorkers: func() {}}
 	stored, err := z.disk.load()
+	if err == nil {
+		err = z.openKeys(&stored.head)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("zone %s: %w", origin, err)
 	}
@@ -139,6 +146,7 @@ func (z *Zone) configure(config Config, edit fileEdit) error {
 	var ctx context.Context
 	ctx, z.stopWorkers = context.WithCancel(z.life)
 	z.background.Go(func() { z.watchFile(ctx, config.Reload) })
+	z.startUpkeep(ctx)
 	return nil
 }
 

@@ -224,5 +224,15 @@ func (s KeySet) Resume(now time.Time) KeySet {
 	for i, r := range s.Rollovers {
 		s.Rollovers[i] = r.enter(r.Stage, now)
 	}
+	first := Rollover{Kind: FirstKeys}.enter(Introduce, now)
+	for i, key := range s.Keys {
+		s.Keys[i].AtParent, s.Keys[i].AtSigners = time.Time{}, time.Time{}
+		if key.Role != ADT {
+			first.In = append(first.In, key.Tag())
+		}
+	}
+	if len(s.Rollovers) == 0 {
+		s.Rollovers = append(s.Rollovers, first)
+	}
 	return s
 }

@@ -36,6 +36,8 @@ type Policy struct {
 	// the zone's present one, or else ECDSA P-256 with a KSK and a ZSK.
 	Algorithm dnskey.Algorithm
 	Scheme    Scheme
+	// AlgorithmFrom is the earliest start of a rollover to Algorithm.
+	AlgorithmFrom time.Time
 	// Import lists the operator's own keys. Each is brought in once.
 	Import []dnskey.Public
 	// A key without a lifetime is replaced on request only. KSKLifetime is also a CSK's.
@@ -227,6 +229,10 @@ func (st *step) begin() error {
 		}
 	}
 	wantAlgorithm, wantScheme = cmp.Or(st.policy.Algorithm, wantAlgorithm), cmp.Or(st.policy.Scheme, wantScheme)
+	if wantAlgorithm != algorithm && st.now.Before(st.policy.AlgorithmFrom) {
+		wantAlgorithm = algorithm
+		st.wakeAt(st.policy.AlgorithmFrom)
+	}
 	if len(st.Rollovers) == 0 && wantAlgorithm != algorithm {
 		return st.start(RollAlgorithm, signing, wantAlgorithm, wantScheme.roles()...)
 	}

@@ -219,8 +219,8 @@ func TestAlgorithm(t *testing.T) {
 	r := newRig(t, Policy{})
 	r.expect(split)
 	old := r.current(KSK)
-	r.policy.Algorithm = dnskey.Ed25519
-	r.expect("0s KSK:PKC ZSK:PD KSK: ZSK:D", "2h5m0s KSK:PKC ZSK:PD KSK:PK ZSK:PD", "3h10m0s KSK:PK ZSK:PD KSK:PKC ZSK:PD")
+	r.policy.Algorithm, r.policy.AlgorithmFrom = dnskey.Ed25519, epoch.Add(10*time.Hour)
+	r.expect("10h0m0s KSK:PKC ZSK:PD KSK: ZSK:D", "12h5m0s KSK:PKC ZSK:PD KSK:PK ZSK:PD", "13h10m0s KSK:PK ZSK:PD KSK:PKC ZSK:PD")
 	r.gate.Parent = r.parentWith(600, old, r.current(KSK))
 	r.held(HoldParent)
 	r.gate.Parent = r.parentWith(600, r.current(KSK))

@@ -137,10 +137,21 @@ func (s *Signer) Sign(ctx context.Context, txn *zone.Txn, job Job) (made int, er
 	default:
 		err = r.repairNSEC3(dirty)
 	}
-	if err == nil && txn.Apex().Has(dns.TypeZONEMD) {
+	if err == nil {
 		err = r.signDigest()
 	}
 	return int(r.made.Load()), err
+}
+
+// SignSerial follows Sign if the serial has been changed since.
+func (s *Signer) SignSerial(txn *zone.Txn, job Job) error {
+	r := &run{Signer: s, Job: job, txn: txn, base: txn.Base(), ring: newRing(s.Keys)}
+	signatures, err := r.signSet(r.base.Apex(), txn.Apex().Set(dns.TypeSOA))
+	if err != nil {
+		return err
+	}
+	txn.Put(txn.Origin(), signatures)
+	return r.signDigest()
 }
 
 // Unsign removes all that Sign derived, and gives the apex its written records back.

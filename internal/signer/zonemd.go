@@ -29,7 +29,10 @@ func Digest(txn *zone.Txn, written zone.Node) {
 
 func (r *run) signDigest() error {
 	origin := r.txn.Origin()
-	set := digests(r.txn, r.txn.Apex().Set(dns.TypeZONEMD))
+	set := digests(r.txn, blankDigests(r.txn, r.Written))
+	if set.Empty() {
+		return nil
+	}
 	signatures, err := r.signSet(r.base.Apex(), set)
 	if err == nil {
 		r.txn.Put(origin, set)

@@ -73,6 +73,7 @@ func (o *observer) subscribe(block *host.Block) host.Signal {
 }
 
 func (o *observer) forget() {
+	o.Signing(nil)
 	for _, gauge := range []*prometheus.GaugeVec{serialGauge, namesGauge, brokenGauge} {
 		gauge.DeleteLabelValues(o.label)
 	}

@@ -66,6 +66,9 @@ func parse(c *caddy.Controller, block *host.Block) (d directive, err error) {
 	d.config = live.Config{File: block.Path(args[0]), Reload: 2 * time.Second, JournalBytes: 16 << 20}
 	err = host.Options{
 		"reload": host.Duration(&d.config.Reload, 0),
+
+		"sign":          signOption(block, &d.config.Derivation),
+		"deleg_from_ns": host.Flag(&d.config.DELEGFromNS),
 	}.Parse(c)
 	return d, err
 }
