@@ -30,6 +30,7 @@ func rootCommand() *cobra.Command {
 	root.AddCommand(checkCommand())
 	root.AddCommand(keygenCommand())
 	root.AddCommand(queryCommand())
+	root.AddCommand(resolveCommand())
 	return root
 }
 
