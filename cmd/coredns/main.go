@@ -9,7 +9,9 @@ import (
 	_ "github.com/coredns/coredns/core/plugin"
 	"github.com/coredns/coredns/coremain"
 
+	_ "github.com/zonecut/zonecut/plugin/ddnsrecv"
 	_ "github.com/zonecut/zonecut/plugin/deleg"
+	_ "github.com/zonecut/zonecut/plugin/dsync"
 	_ "github.com/zonecut/zonecut/plugin/livezone"
 	_ "github.com/zonecut/zonecut/plugin/zonecut"
 )

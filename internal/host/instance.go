@@ -8,6 +8,7 @@ package host
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net/netip"
 	"slices"
 	"sync"
@@ -147,6 +148,16 @@ func (b *Block) On(stage Stage, pluginName string, step func() error) {
 	b.instance.steps[stage] = append(b.instance.steps[stage], func() error {
 		if err := step(); err != nil {
 			return plugin.Error(pluginName, err)
+		}
+		return nil
+	})
+}
+
+// At is On for a step whose error is about a place in the Corefile.
+func (b *Block) At(where string, stage Stage, pluginName string, step func() error) {
+	b.On(stage, pluginName, func() error {
+		if err := step(); err != nil {
+			return fmt.Errorf("%s: %w", where, err)
 		}
 		return nil
 	})

@@ -12,6 +12,7 @@ import (
 	"github.com/coredns/coredns/plugin"
 
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/ratelimit"
 )
 
 // Option is one line of a directive's block.
@@ -177,5 +178,15 @@ func Choice[T ~string](into *T, choices ...T) Option {
 			return fmt.Errorf("%q is not one of %s", args[0], strings.Join(words, ", "))
 		}
 		return nil
+	}}
+}
+
+// Rate is an option with a count and the time in which that many are allowed.
+func Rate(into *ratelimit.Rate) Option {
+	return Option{Usage: "COUNT DURATION", Parse: func(args []string) (err error) {
+		if into.Count, err = ParseNumber(args[0], 1, math.MaxInt32); err != nil {
+			return err
+		}
+		return Duration(&into.Per, time.Millisecond).Parse(args[1:])
 	}}
 }

@@ -7,9 +7,13 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strconv"
+	"strings"
+	"time"
 
 	"github.com/coredns/coredns/core/dnsserver"
 	"github.com/coredns/coredns/plugin"
+	"github.com/coredns/coredns/plugin/pkg/transport"
 	"github.com/coredns/coredns/request"
 	"github.com/miekg/dns"
 	"github.com/prometheus/client_golang/prometheus"
@@ -35,6 +39,11 @@ const (
 	Mine
 )
 
+// Service is what a plugin runs on one of the suite's own ports.
+type Service interface {
+	Interest(message *dns.Msg) Interest
+}
+
 // port is one of the suite's own listeners, as one Corefile has it.
 type port struct {
 	server *dnsserver.Server // stands in for one in metrics
@@ -43,18 +52,26 @@ type port struct {
 }
 
 type route struct {
-	block    *Block
-	chain    plugin.Handler
-	interest func(*dns.Msg) Interest
+	block   *Block
+	chain   plugin.Handler
+	service Service
 }
 
 type listenerKey struct{ addr netip.AddrPort }
 
 // Listen opens a port whose messages keep their wire bytes, and sends those
-// that interest the caller down the block's chain, so that acl, log and
+// that interest the service down the block's chain, so that acl, log and
 // prometheus apply. Plugins may share a port, which then has the limits of the
-// first. It is for the Open stage.
-func (b *Block) Listen(addr netip.AddrPort, limits listener.Limits, interest func(*dns.Msg) Interest) error {
+// first. It is for the Link stage.
+func (b *Block) Listen(addr netip.AddrPort, limits listener.Limits, service Service) error {
+	for _, site := range b.Sites() {
+		if site.Transport == transport.DNS && site.Port == strconv.Itoa(int(addr.Port())) && slices.ContainsFunc(site.ListenHosts, func(host string) bool {
+			bound, err := netip.ParseAddr(host)
+			return err != nil || bound.IsUnspecified() || addr.Addr().IsUnspecified() || bound == addr.Addr()
+		}) {
+			return fmt.Errorf("cannot listen on %s: the server block for %s has that port; choose another", addr, site.Zone)
+		}
+	}
 	p, known := b.instance.ports[addr]
 	if !known {
 		socket, err := Share(b, listenerKey{addr}, func() (*listener.Listener, error) { return listener.Listen(addr, limits) })
@@ -70,13 +87,15 @@ func (b *Block) Listen(addr netip.AddrPort, limits listener.Limits, interest fun
 			return nil
 		})
 	}
-	p.routes = append(p.routes, route{block: b, chain: b.Config.Handlers()[0], interest: interest})
+	p.routes = append(p.routes, route{block: b, chain: b.Config.Handlers()[0], service: service})
 	return nil
 }
 
 // Exchange is a message from one of the suite's own ports.
 type Exchange struct {
 	*listener.Request
+	// For is the service that wanted the message.
+	For Service
 	// Seal, if a handler sets it, gets the reply's bytes after every plugin has
 	// had its say, and returns what is sent.
 	Seal func(reply []byte) []byte
@@ -102,7 +121,7 @@ func (p *port) serve(ctx context.Context, received *listener.Request) []byte {
 	rcode := dns.RcodeRefused
 	if opt := message.IsEdns0(); opt != nil && opt.Version() != 0 {
 		rcode = dns.RcodeBadVers
-	} else if ctx, chain := p.route(ctx, request.Request{W: writer{exchange}, Req: message}); chain != nil {
+	} else if ctx, chain := p.route(ctx, exchange, message); chain != nil {
 		if rcode, _ = chain.ServeDNS(ctx, writer{exchange}, message); plugin.ClientWrite(rcode) && exchange.reply == nil {
 			return nil // dropped, as by acl
 		}
@@ -124,10 +143,11 @@ func (p *port) serve(ctx context.Context, received *listener.Request) []byte {
 }
 
 // route picks the chain of the block that wants a message most, and whose view lets it in.
-func (p *port) route(ctx context.Context, state request.Request) (context.Context, plugin.Handler) {
+func (p *port) route(ctx context.Context, exchange *Exchange, message *dns.Msg) (context.Context, plugin.Handler) {
+	state := request.Request{W: writer{exchange}, Req: message}
 	for _, wanted := range []Interest{Mine, MyKind} {
 		for _, r := range p.routes {
-			if r.interest(state.Req) != wanted {
+			if r.service.Interest(message) != wanted {
 				continue
 			}
 			routed, config := ctx, r.block.Config
@@ -135,6 +155,7 @@ func (p *port) route(ctx context.Context, state request.Request) (context.Contex
 				routed = collector.Collect(routed, state)
 			}
 			if !slices.ContainsFunc(config.FilterFuncs, func(pass dnsserver.FilterFunc) bool { return !pass(routed, &state) }) {
+				exchange.For = r.service
 				return context.WithValue(routed, dnsserver.ViewKey{}, config.ViewName), r.chain
 			}
 		}
@@ -179,3 +200,36 @@ func (writer) Hijack()                {}
 
 // TsigStatus says that no TSIG is good, since these ports check none.
 func (writer) TsigStatus() error { return dns.ErrSecret }
+
+// ListenerOptions returns the options of a plugin that has ports of its own.
+func ListenerOptions(addrs *[]netip.AddrPort, limits *listener.Limits) Options {
+	return Options{
+		"listen": {Usage: "ADDRESS:PORT...", Repeats: true, Parse: func(args []string) error {
+			for _, arg := range args {
+				addr, err := ParseListen(arg)
+				if err != nil {
+					return err
+				}
+				*addrs = append(*addrs, addr)
+			}
+			return nil
+		}},
+		"max_message":            Number(&limits.MaxMessage, dns.MinMsgSize, dns.MaxMsgSize),
+		"max_connections":        Number(&limits.MaxConnections, 1, 1<<20),
+		"max_source_connections": Number(&limits.MaxConnectionsPerSource, 1, 1<<20),
+		"max_in_flight":          Number(&limits.MaxInFlight, 2, 1<<20),
+		"idle_timeout":           Duration(&limits.IdleTimeout, time.Second),
+	}
+}
+
+// ParseListen reads ADDRESS:PORT, or :PORT for every address.
+func ParseListen(text string) (netip.AddrPort, error) {
+	if strings.HasPrefix(text, ":") {
+		text = "[::]" + text
+	}
+	addr, err := netip.ParseAddrPort(text)
+	if err != nil || addr.Port() == 0 {
+		return addr, fmt.Errorf("%q is not an IP address and a port, such as 127.0.0.1:5302 or [::1]:5302", text)
+	}
+	return addr, nil
+}

@@ -4,6 +4,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/store"
 )
 
@@ -20,12 +21,13 @@ const (
 type Settings struct {
 	State  string
 	Checks Checks
+	Policy delegation.Policy
 	// Now is the clock that is passed to protocol logic.
 	Now func() time.Time
 }
 
 func defaultSettings(b *Block) *Settings {
-	return &Settings{State: b.Path("zonecut-state"), Checks: ChecksLive, Now: time.Now}
+	return &Settings{State: b.Path("zonecut-state"), Checks: ChecksLive, Policy: delegation.DefaultPolicy(), Now: time.Now}
 }
 
 type storeKey struct{ dir string }

@@ -32,6 +32,15 @@ type Live struct {
 	Config live.Config
 }
 
+// Publish has the zone hold a plugin's records. With nil, those that the plugin
+// published last stay until it calls the zone's Publish.
+func (l *Live) Publish(by live.Publisher, records *zone.Snapshot) {
+	if l.Config.Published == nil {
+		l.Config.Published = map[live.Publisher]*zone.Snapshot{}
+	}
+	l.Config.Published[by] = records
+}
+
 // Live returns the block's live zone of this name, or nil.
 func (b *Block) Live(origin dnsname.Name) *Live {
 	for _, backend := range Find[LiveBackend](b) {

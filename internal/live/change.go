@@ -47,8 +47,10 @@ func (e *Editor) Subtree(name dnsname.Name) iter.Seq[zone.Node] {
 	}
 }
 
-// Shared reports whether an NS record outside host's own delegation names it.
-func (e *Editor) Shared(host dnsname.Name) bool { return e.zone.shared(e.draft, host) }
+// References counts the NS records outside host's own delegation that name it.
+func (e *Editor) References(host dnsname.Name) int {
+	return e.zone.references[host] + e.draft.references[host]
+}
 
 func (z *Zone) shared(d *draft, host dnsname.Name) bool {
 	return z.references[host]+d.references[host] > 0
