@@ -45,12 +45,8 @@ func (f *resolverFlags) resolver() (*resolver.Resolver, error) {
 			return nil, fmt.Errorf("--trust-anchor: %w", err)
 		}
 	}
-	for _, text := range f.forwarders {
-		addr, err := resolver.ParseForwarder(text)
-		if err != nil {
-			return nil, fmt.Errorf("--resolver: %w", err)
-		}
-		config.Forwarders = append(config.Forwarders, addr)
+	if config.Forwarders, err = resolver.ParseForwarders(f.forwarders); err != nil {
+		return nil, fmt.Errorf("--resolver: %w", err)
 	}
 	return resolver.New(config), nil
 }

@@ -2,9 +2,11 @@ package host
 
 import (
 	"path/filepath"
+	"sync"
 	"time"
 
 	"github.com/zonecut/zonecut/internal/delegation"
+	"github.com/zonecut/zonecut/internal/resolver"
 	"github.com/zonecut/zonecut/internal/store"
 )
 
@@ -24,6 +26,22 @@ type Settings struct {
 	Policy delegation.Policy
 	// Now is the clock that is passed to protocol logic.
 	Now func() time.Time
+	// Network holds reach, nameserver_port, root_hints, trust_anchor and resolver.
+	Network resolver.Config
+
+	resolverOnce sync.Once
+	resolver     *resolver.Resolver
+}
+
+// Resolver returns the block's one resolver, whose Dialer is also the way out
+// for other messages. It is for the Open stage and later.
+func (s *Settings) Resolver() *resolver.Resolver {
+	s.resolverOnce.Do(func() {
+		config := s.Network
+		config.Now = s.Now
+		s.resolver = resolver.New(config)
+	})
+	return s.resolver
 }
 
 func defaultSettings(b *Block) *Settings {

@@ -46,9 +46,9 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 			t.Errorf("%q: got %v, want %s", text, err, want)
 		}
 	}
-	for text, want := range map[string]string{"::1": "[::1]:53", "127.0.0.1:5353": "127.0.0.1:5353", "localhost": "invalid AddrPort", "127.0.0.1:0": "invalid AddrPort"} {
-		if addr, _ := ParseForwarder(text); addr.String() != want {
-			t.Errorf("%s: got %s, want %s", text, addr, want)
+	for text, want := range map[string]string{"::1 127.0.0.1:5353": "[[::1]:53 127.0.0.1:5353]", "localhost": "[]", "127.0.0.1:0": "[]"} {
+		if addrs, err := ParseForwarders(strings.Fields(text)); fmt.Sprint(addrs) != want || (err == nil) != (len(addrs) > 0) {
+			t.Errorf("%s: got %s, %v; want %s", text, addrs, err, want)
 		}
 	}
 }

@@ -18,16 +18,20 @@ import (
 	"github.com/zonecut/zonecut/rr"
 )
 
-// ParseForwarder reads an address with an optional port, which is 53 without.
-func ParseForwarder(text string) (netip.AddrPort, error) {
-	if addr, err := netip.ParseAddr(text); err == nil {
-		return netip.AddrPortFrom(addr, 53), nil
+// ParseForwarders reads addresses, each with an optional port, which is 53 without.
+func ParseForwarders(texts []string) ([]netip.AddrPort, error) {
+	var forwarders []netip.AddrPort
+	for _, text := range texts {
+		forwarder, err := netip.ParseAddrPort(text)
+		if addr, bareErr := netip.ParseAddr(text); bareErr == nil {
+			forwarder, err = netip.AddrPortFrom(addr, 53), nil
+		}
+		if err != nil || forwarder.Port() == 0 {
+			return nil, fmt.Errorf("%q is not an address such as 192.0.2.53, 192.0.2.53:5353 or [2001:db8::53]:5353", text)
+		}
+		forwarders = append(forwarders, forwarder)
 	}
-	addr, err := netip.ParseAddrPort(text)
-	if err != nil || addr.Port() == 0 {
-		return netip.AddrPort{}, fmt.Errorf("%q is not an address such as 192.0.2.53, 192.0.2.53:5353 or [2001:db8::53]:5353", text)
-	}
-	return addr, nil
+	return forwarders, nil
 }
 
 // How long a forwarder's word on DELEG is kept, and the lack of any.

@@ -2,12 +2,16 @@
 package zonecut
 
 import (
+	"math"
+
 	"cmp"
 	"fmt"
 	"github.com/coredns/caddy"
 	"github.com/coredns/coredns/plugin"
 
 	"github.com/zonecut/zonecut/internal/host"
+	"github.com/zonecut/zonecut/internal/reach"
+	"github.com/zonecut/zonecut/internal/resolver"
 )
 
 const pluginName = "zonecut"
@@ -22,7 +26,7 @@ func setup(c *caddy.Controller) error {
 }
 
 func parse(c *caddy.Controller, block *host.Block) error {
-	settings := block.Settings
+	settings, network := block.Settings, &block.Settings.Network
 	c.Next()
 	if len(c.RemainingArgs()) > 0 {
 		return c.ArgErr()
@@ -30,6 +34,27 @@ func parse(c *caddy.Controller, block *host.Block) error {
 	err := host.Options{
 		"state":  block.PathOption("DIR", &settings.State),
 		"checks": host.Choice(&settings.Checks, host.ChecksLive, host.ChecksLocal),
+		"reach": {Usage: "CIDR...", Parse: func(args []string) (err error) {
+			network.Dialer.Guard, err = reach.ParseGuard(args)
+			return err
+		}},
+		"nameserver_port": {Usage: "PORT", Parse: func(args []string) error {
+			port, err := host.ParseNumber(args[0], 1, math.MaxUint16)
+			network.NameserverPort = uint16(port)
+			return err
+		}},
+		"root_hints": {Usage: "FILE", Parse: func(args []string) (err error) {
+			network.RootHints, err = resolver.ReadHints(block.Path(args[0]))
+			return err
+		}},
+		"trust_anchor": {Usage: "FILE", Parse: func(args []string) (err error) {
+			network.TrustAnchors, err = resolver.ReadAnchors(block.Path(args[0]))
+			return err
+		}},
+		"resolver": {Usage: "ADDRESS...", Parse: func(args []string) (err error) {
+			network.Forwarders, err = resolver.ParseForwarders(args)
+			return err
+		}},
 		"nameservers": between(&settings.Policy.MinNS, &settings.Policy.MaxNS, func(text string) (int, error) {
 			return host.ParseNumber(text, 1, maxCount)
 		}),
