@@ -5,6 +5,7 @@ package wire
 import (
 	"encoding/hex"
 	"fmt"
+	"strings"
 
 	"github.com/miekg/dns"
 )
@@ -81,7 +82,41 @@ func Unpack(owner string, rrtype uint16, ttl uint32, rdata Rdata) (dns.RR, error
 	if err != nil {
 		return nil, fmt.Errorf("malformed %s RDATA: %w", dns.Type(rrtype), err)
 	}
+	if text := rawText(record); text != nil {
+		// miekg/dns unpacks it as it is, but packs it as text with escapes.
+		if *text = strings.ReplaceAll(*text, `\`, `\\`); len(*text) > maxRawText {
+			return Opaque(owner, rrtype, ttl, rdata), nil
+		}
+	}
 	return record, nil
+}
+
+// maxRawText is the longest rawText that miekg/dns packs.
+const maxRawText = 1025
+
+// rawText returns the field that ends a CAA or URI record, or nil.
+func rawText(record dns.RR) *string {
+	switch record := record.(type) {
+	case *dns.CAA:
+		return &record.Value
+	case *dns.URI:
+		return &record.Target
+	}
+	return nil
+}
+
+// PackReceived is Pack for a record that miekg/dns unpacked from a message, in
+// whose CAA and URI records a backslash is no escape.
+func PackReceived(record dns.RR) (Rdata, error) {
+	if rawText(record) == nil {
+		return Pack(record)
+	}
+	record = dns.Copy(record)
+	text := rawText(record)
+	tail := Rdata(*text)
+	*text = ""
+	head, err := Pack(record)
+	return head + tail, err
 }
 
 // Opaque makes a class IN record that packs to rdata, whatever that holds.
