@@ -43,6 +43,20 @@ const (
 	OptionMultiSigner   uint16 = 65006
 )
 
+// States in a KeyState option (draft-berra-dnsop-keystate-03). All are provisional.
+const (
+	KeyStateMalformed     KeyStateCode = 0
+	KeyStateTryAgain      KeyStateCode = 1
+	KeyStateInquiry       KeyStateCode = 2
+	KeyStateTrusted       KeyStateCode = 4
+	KeyStateUnknown       KeyStateCode = 5
+	KeyStateInvalid       KeyStateCode = 6
+	KeyStateRefused       KeyStateCode = 7
+	KeyStateFailed        KeyStateCode = 8
+	KeyStateBootstrapping KeyStateCode = 9
+	KeyStateManual        KeyStateCode = 10
+)
+
 // AlgorithmMLDSA44 is the DNSSEC algorithm number of ML-DSA-44 (FIPS 204).
 const AlgorithmMLDSA44 uint8 = 18
 
