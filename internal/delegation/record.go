@@ -107,9 +107,6 @@ func checkDELEG(owner dnsname.Name, rdata wire.Rdata) error {
 	if err := zonecheck.Usable(infos, owner, rr.TypeDELEG); err != nil {
 		return err
 	}
-	if len(infos.Addresses())+len(infos.ServerNames())+len(infos.Includes()) == 0 {
-		return errors.New("it names no server")
-	}
 	for _, addr := range infos.Addresses() {
 		if err := checkAddress(addr); err != nil {
 			return err
