@@ -265,11 +265,11 @@ func FuzzReadServerInfo(f *testing.F) {
 	f.Add([]byte("\x00\x00\x00\x02\x00\x01\x00\x01\x00\x04\x7f\x00\x00\x01"))
 	f.Add([]byte("\x00\x03\x00\x0c\x02ns\x04TEST\x00\x01a\x00"))
 	f.Fuzz(func(t *testing.T, rdata []byte) {
-		info, err := readServerInfo(wire.Rdata(rdata), name("test."))
-		if ways := min(len(info.addrs), 1) + min(len(info.hosts), 1) + min(len(info.includes), 1); (ways == 1) != (err == nil) {
+		info, err := ReadServerInfo(wire.Rdata(rdata), name("test."))
+		if ways := min(len(info.Addrs), 1) + min(len(info.Hosts), 1) + min(len(info.Includes), 1); (ways == 1) != (err == nil) {
 			t.Errorf("%+v, %v", info, err)
 		}
-		for _, host := range append(info.hosts, info.includes...) {
+		for _, host := range append(info.Hosts, info.Includes...) {
 			if host.Within(name("test.")) {
 				t.Errorf("%s is inside", host)
 			}

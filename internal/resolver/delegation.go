@@ -11,6 +11,7 @@ import (
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/validate"
 	"github.com/zonecut/zonecut/internal/wire"
+	"github.com/zonecut/zonecut/internal/zone"
 	"github.com/zonecut/zonecut/rr"
 )
 
@@ -22,6 +23,9 @@ type Delegation struct {
 	Glue  map[dnsname.Name][]netip.Addr
 	DELEG []wire.Rdata
 	DS    []wire.Rdata
+	// Own, in a Known delegation, is the zone itself. It answers, as Secure, in
+	// place of any server, so the Known must give the cuts in it too.
+	Own zone.View
 }
 
 // Known returns the deepest delegation at or above name that the caller vouches

@@ -10,42 +10,42 @@ import (
 	"github.com/zonecut/zonecut/rr"
 )
 
-// serverInfo is what one DELEG or DELEGPARAM record contributes: one of the three.
-type serverInfo struct {
-	addrs           []netip.Addr
-	hosts, includes []dnsname.Name
+// ServerInfo is what one DELEG or DELEGPARAM record contributes: one of the three.
+type ServerInfo struct {
+	Addrs           []netip.Addr
+	Hosts, Includes []dnsname.Name
 }
 
-// readServerInfo applies steps 1 to 4 of draft-ietf-deleg-09 section 5.1.4 to a
+// ReadServerInfo applies steps 1 to 4 of draft-ietf-deleg-09 section 5.1.4 to a
 // record that serves the delegation of zone. The error says why it is not used.
-func readServerInfo(rdata wire.Rdata, zone dnsname.Name) (serverInfo, error) {
+func ReadServerInfo(rdata wire.Rdata, zone dnsname.Name) (ServerInfo, error) {
 	var infos rr.DelegInfos
 	if _, err := infos.Unpack([]byte(rdata)); err != nil {
-		return serverInfo{}, err
+		return ServerInfo{}, err
 	}
 	if err := infos.Validate(); err != nil {
-		return serverInfo{}, err
+		return ServerInfo{}, err
 	}
 	for _, key := range infos.Mandatory() {
 		if !key.Known() {
-			return serverInfo{}, fmt.Errorf("its mandatory key %s is not supported", key)
+			return ServerInfo{}, fmt.Errorf("its mandatory key %s is not supported", key)
 		}
 	}
 	if len(infos.Addresses())+len(infos.ServerNames())+len(infos.Includes()) == 0 {
-		return serverInfo{}, errors.New("it names no server")
+		return ServerInfo{}, errors.New("it names no server")
 	}
 	if err := infos.CheckServerKeys(); err != nil {
-		return serverInfo{}, err
+		return ServerInfo{}, err
 	}
 	hosts, err := namesOutside(zone, infos.ServerNames())
 	if err != nil {
-		return serverInfo{}, err
+		return ServerInfo{}, err
 	}
 	includes, err := namesOutside(zone, infos.Includes())
 	if err != nil {
-		return serverInfo{}, err
+		return ServerInfo{}, err
 	}
-	return serverInfo{infos.Addresses(), hosts, includes}, nil
+	return ServerInfo{infos.Addresses(), hosts, includes}, nil
 }
 
 func namesOutside(zone dnsname.Name, texts []string) ([]dnsname.Name, error) {

@@ -156,18 +156,18 @@ func (l *slist) addNS() {
 // addRecords takes a DELEG or DELEGPARAM RRset that from has led to.
 func (l *slist) addRecords(owner dnsname.Name, records []wire.Rdata, from lead) {
 	for _, rdata := range records {
-		found, err := readServerInfo(rdata, l.cut.Zone)
+		found, err := ReadServerInfo(rdata, l.cut.Zone)
 		if err != nil {
 			l.problem(owner, fmt.Errorf("a record of %s is ignored: %w", owner, err))
 			continue
 		}
-		for _, addr := range found.addrs {
+		for _, addr := range found.Addrs {
 			l.add(addr, from.source+map[bool]string{true: " server-ipv4", false: " server-ipv6"}[addr.Is4()])
 		}
-		for _, host := range found.hosts {
+		for _, host := range found.Hosts {
 			l.queue(lead{name: host, source: fmt.Sprint(from.source, " server-name=", host)})
 		}
-		for _, name := range found.includes {
+		for _, name := range found.Includes {
 			l.queue(lead{name, true, from.steps + 1, fmt.Sprint(from.source, " include-delegparam=", name)})
 		}
 	}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/validate"
+	"github.com/zonecut/zonecut/internal/zone"
 )
 
 // job is one call by a caller: its budget, and all that it has learned, which
@@ -51,7 +52,8 @@ type task struct {
 type scope struct {
 	id     string
 	anchor trust
-	start  *cut // a known delegation with servers
+	start  *cut      // a known delegation with servers
+	own    zone.View // a known zone whose data is at hand
 }
 
 // key names a cached thing. A cut has no type.
@@ -107,7 +109,7 @@ func (t task) enter(name dnsname.Name) task {
 	if d.Zone.Within(t.scope.anchor.zone) {
 		t.scope.anchor = trustIn(d.Zone, d.DS, never)
 	}
-	if d.hasServers() {
+	if t.scope.own = d.Own; d.hasServers() {
 		t.scope.start = &cut{Delegation: d, via: d.via(), trust: trustIn(d.Zone, d.DS, never), expires: never}
 	}
 	return t
@@ -155,6 +157,9 @@ func (t task) learn(ctx context.Context, req request) (*fact, error) {
 	}
 	if err := t.spend(ctx, &t.questions, t.limits.Questions, "questions for a lookup"); err != nil {
 		return nil, err
+	}
+	if t.scope.own != nil {
+		return t.fromOwnZone(req.question)
 	}
 	if req.freshness == Cached && t.opts.Freshness != FreshChain {
 		if f, ok := t.facts.get(id); ok {
