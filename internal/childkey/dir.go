@@ -1,9 +1,9 @@
-// Package childkey knows the SIG(0) keys of a parent's children.
 package childkey
 
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -16,9 +16,6 @@ import (
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/watch"
 )
-
-// noAuthentication is the flag that forbids a KEY to sign (RFC 2535 section 3.1.2).
-const noAuthentication = 0x8000
 
 // Dir is a folder of K*.key files that the operator trusts. The zero value is
 // one without keys.
@@ -34,6 +31,14 @@ type Dir struct {
 func (d *Dir) Keys(owner dnsname.Name) []dnskey.Public {
 	if keys := d.keys.Load(); keys != nil {
 		return (*keys)[owner]
+	}
+	return nil
+}
+
+// Owners lists the names that have keys, in canonical order.
+func (d *Dir) Owners() []dnsname.Name {
+	if keys := d.keys.Load(); keys != nil {
+		return slices.Sorted(maps.Keys(*keys))
 	}
 	return nil
 }
