@@ -125,7 +125,7 @@ subcfg DELEGPARAM server-ipv4=127.0.113.1 server-ipv6=::1`), "nsec")
 			return reply
 		}
 		legacy := parseRecords(t, "invalid.", nsCut(label, trap))
-		reply.Ns, reply.Extra = append(legacy[:1:1], referrals[label]...), legacy[1:]
+		reply.Ns, reply.Extra = slices.Concat(legacy[:1], referrals[label]), legacy[1:]
 		return reply
 	})
 

@@ -13,7 +13,6 @@ import (
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/resolver"
 	"github.com/zonecut/zonecut/internal/validate"
-	"github.com/zonecut/zonecut/rr"
 )
 
 func resolveCommand() *cobra.Command {
@@ -125,8 +124,8 @@ func newResolveReport(name dnsname.Name, qtype uint16, answer resolver.Answer, f
 func resolvedRecords(records ...dns.RR) []resolvedRecord {
 	out := []resolvedRecord{}
 	for _, record := range records {
-		header, fields := record.Header(), strings.SplitN(rr.Text(record), "\t", 5)
-		out = append(out, resolvedRecord{header.Name, header.Ttl, dns.Type(header.Rrtype).String(), fields[len(fields)-1]})
+		header := record.Header()
+		out = append(out, resolvedRecord{header.Name, header.Ttl, dns.Type(header.Rrtype).String(), printable(rdataText(record))})
 	}
 	return out
 }

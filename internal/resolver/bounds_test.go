@@ -44,6 +44,23 @@ func TestFailingServersArePassedOver(t *testing.T) {
 	})
 }
 
+func TestASlowServerGetsASecondChance(t *testing.T) {
+	inWorld(t, func(_ *testing.T, w *world) {
+		tld := w.plain("test.", www)
+		w.tld(tld)
+		wakes := time.Now().Add(2 * time.Second)
+		w.Serve(tldAddr, func(query *dns.Msg) *dns.Msg {
+			if time.Now().Before(wakes) {
+				return nil
+			}
+			return memdns.Authority(tld)(query)
+		})
+		w.cold("www.test. A", "insecure 192.0.2.80")
+		w.Serve(tldAddr, silent)
+		w.cold("www.test. A", "indeterminate: no reply in time")
+	})
+}
+
 func TestCyclesAndLimits(t *testing.T) {
 	inWorld(t, func(t *testing.T, w *world) {
 		text := byDELEG("ok.test.", childAddr) + `

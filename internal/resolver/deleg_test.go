@@ -117,6 +117,26 @@ func TestStrippedDELEG(t *testing.T) {
 	})
 }
 
+// A forger may also leave the referral out, and speak as if it served the child too.
+func TestAReplyCannotJumpOverADELEG(t *testing.T) {
+	for _, forged := range []string{"www A 192.0.2.66", byNS("www.child.test.", otherAddr), ""} {
+		inWorld(t, func(t *testing.T, w *world) {
+			tld := w.signed("test.", byNS("child.test.", tldAddr)+byDELEG("child.test.", childAddr))
+			w.tld(tld)
+			w.serve(childAddr, w.plain("child.test.", www))
+			w.serve(otherAddr, w.plain("www.child.test.", "@ A 192.0.2.66"))
+			both := memdns.Authority(tld, w.plain("child.test.", forged))
+			w.Serve(tldAddr, both)
+			w.cold("www.child.test. A", "insecure 192.0.2.80")
+			w.Serve(tldAddr, both.Edited(drop(rr.TypeDELEG)))
+			w.cold("www.child.test. A", "bogus: child.test.")
+			if w.contacted(otherAddr) {
+				t.Error("the forged NS was used")
+			}
+		})
+	}
+}
+
 // Appendix A.1 to A.3 with their own addresses. The list of A.5 has 198.51.100.1,
 // which no record leads to: config2 names b.example.org., which does not exist.
 func TestAppendixA5(t *testing.T) {

@@ -71,6 +71,9 @@ func TestForwarding(t *testing.T) {
 		w.Serve(unaware, recursor(t, false, byNS...).Edited(when("www.old.test. A", drop(dns.TypeRRSIG))))
 		w.cold("www.old.test. A", "bogus: has no signature")
 
+		w.Serve(unaware, func(query *dns.Msg) *dns.Msg { return new(dns.Msg).SetRcode(query, dns.RcodeServerFailure) })
+		w.cold("www.old.test. A", "indeterminate: RESINFO does not list deleg")
+
 		forwardTo(rootAddr)
 		w.cold("www.old.test. A", "indeterminate: does not recurse")
 		forwardTo("10.0.0.3")

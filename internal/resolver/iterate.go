@@ -46,11 +46,19 @@ func (t task) askZone(ctx context.Context, at *cut, req request) (*fact, *cut, e
 	var causes, bogus []error
 	for len(bogus) < maxBogus && t.over(ctx) == nil {
 		server, ok := t.pick(ctx, list, tried)
+		timeout := t.limits.QueryTime
 		if !ok {
-			break
+			if server, ok = list.secondChance(); !ok {
+				break
+			}
+			delete(t.heard, server.AddrPort())
+			timeout *= 2
 		}
 		tried[server] = true
-		heard, err := t.askServer(ctx, at, server, req.question)
+		heard, err := t.askServer(ctx, at, server, req.question, timeout)
+		if errors.Is(err, reach.ErrSilent) {
+			list.silent = server
+		}
 		line := list.hop.note(server, req.question, heard, err)
 		if err != nil {
 			causes = append(causes, err)
@@ -82,6 +90,8 @@ func (t task) askZone(ctx context.Context, at *cut, req request) (*fact, *cut, e
 		causes = append(causes, err)
 	} else if list.busy {
 		causes = append(causes, fmt.Errorf("%w: finding the servers of %s needs those servers", ErrCycle, at.Zone))
+	} else if at.via == ViaForwarder && !list.knowsDELEG && errors.Is(errors.Join(causes...), errServerFailure) {
+		causes = append(causes, errors.New("its RESINFO does not list deleg, so it may fail on names that need DELEG"))
 	}
 	return nil, nil, noServer(at, append(causes, list.causes()...))
 }
@@ -114,9 +124,19 @@ func (t task) pick(ctx context.Context, list *slist, tried map[reach.Target]bool
 	}
 }
 
+// secondChance gives, once in a job, a server that may only have been slow. A
+// forwarder has had its longer wait already.
+func (l *slist) secondChance() (reach.Target, bool) {
+	if l.retried || l.silent == (reach.Target{}) || l.cut.via == ViaForwarder {
+		return reach.Target{}, false
+	}
+	l.retried = true
+	return l.silent, true
+}
+
 // askServer returns a reply that speaks to the question, not yet validated.
-func (t task) askServer(ctx context.Context, at *cut, server reach.Target, q question) (*reply, error) {
-	query, timeout := newQuery(q), t.limits.QueryTime
+func (t task) askServer(ctx context.Context, at *cut, server reach.Target, q question, timeout time.Duration) (*reply, error) {
+	query := newQuery(q)
 	if at.via == ViaForwarder {
 		query.RecursionDesired, query.CheckingDisabled, timeout = true, true, 3*timeout
 	}

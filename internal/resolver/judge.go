@@ -15,8 +15,13 @@ import (
 
 // judge validates a reply from the servers at a cut. It gives a fact or the next cut.
 func (t task) judge(ctx context.Context, at *cut, req request, r *reply) (*fact, *cut, error) {
+	if at.via != ViaForwarder && req.against == nil { // keys are held by their DS, whoever sends them
+		if next, err := t.skippedDELEG(ctx, at, r.source(req.question, t.trustFrom(at).zone)); next != nil || err != nil {
+			return nil, next, err
+		}
+	}
 	if r.kind == kindReferral {
-		next, err := t.judgeReferral(ctx, at, r)
+		next, err := t.judgeReferral(ctx, at, req.question, r)
 		return nil, next, err
 	}
 	f, err := t.judgeAnswer(ctx, at, req, r)
@@ -31,25 +36,22 @@ func (t task) judge(ctx context.Context, at *cut, req request, r *reply) (*fact,
 	return f, nil, nil
 }
 
-// speaker finds the trust in the zone that a reply about subject comes from. For
-// an unsigned reply, it searches the whole way down for an unsigned delegation.
-func (t task) speaker(ctx context.Context, at *cut, r *reply, subject dnsname.Name) (trust, error) {
+// speaker finds the trust in the zone that a reply comes from.
+func (t task) speaker(ctx context.Context, at *cut, q question, r *reply) (trust, error) {
 	from := t.trustFrom(at)
-	if !subject.Within(from.zone) {
-		return trust{}, fmt.Errorf("%w: %s, above the trust anchor at %s, cannot speak for what is below it", validate.ErrBogus, subject, from.zone)
+	source := r.source(q, from.zone)
+	if !source.Within(from.zone) {
+		return trust{}, fmt.Errorf("%w: %s, above the trust anchor at %s, cannot speak for what is below it", validate.ErrBogus, source, from.zone)
 	}
-	if signer, ok := r.signer(subject, from.zone); ok {
-		subject = signer
-	}
-	return t.descend(ctx, from, subject)
+	return t.descend(ctx, from, source)
 }
 
-func (t task) judgeReferral(ctx context.Context, at *cut, r *reply) (*cut, error) {
+func (t task) judgeReferral(ctx context.Context, at *cut, q question, r *reply) (*cut, error) {
 	child, ttl := newCut(at, r)
 	var err error
 	if t.scope.anchor.zone.Within(child.Zone) { // trust starts further down
 		child.trust = noTrust
-	} else if child.trust, err = t.trustInChild(ctx, at, r); err != nil {
+	} else if child.trust, err = t.trustInChild(ctx, at, q, r); err != nil {
 		return nil, err
 	}
 	// A cut never outlives those above it, so a removed domain cannot keep itself alive.
@@ -57,8 +59,8 @@ func (t task) judgeReferral(ctx context.Context, at *cut, r *reply) (*cut, error
 	return child, nil
 }
 
-func (t task) trustInChild(ctx context.Context, at *cut, r *reply) (trust, error) {
-	parent, err := t.speaker(ctx, at, r, r.owner.Parent())
+func (t task) trustInChild(ctx context.Context, at *cut, q question, r *reply) (trust, error) {
+	parent, err := t.speaker(ctx, at, q, r)
 	if err != nil || parent.state != validate.Secure {
 		return parent, err
 	}
@@ -94,16 +96,12 @@ func (t task) judgeAnswer(ctx context.Context, at *cut, req request, r *reply) (
 	if req.against != nil {
 		return t.judgeKeys(at, *req.against, r)
 	}
-	subject := req.home()
-	if r.set.Type == dns.TypeDNAME && r.kind == kindAlias {
-		subject = r.set.Name
-	}
 	if r.kind == kindPastCut {
 		if err := checkPastCut(at, req.question, r); err != nil {
 			return nil, err
 		}
 	}
-	zone, err := t.speaker(ctx, at, r, subject)
+	zone, err := t.speaker(ctx, at, req.question, r)
 	if err != nil {
 		return nil, err
 	}

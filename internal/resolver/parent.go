@@ -130,7 +130,7 @@ func (r *Resolver) Published(ctx context.Context, parent Parent, server netip.Ad
 	q := question{parent.child, dns.TypeNS}
 	query := newQuery(q)
 	rr.SetDE(query.IsEdns0(), false)
-	msg, err := t.send(ctx, r.nameServer(server), query, t.limits.QueryTime)
+	msg, err := t.send(ctx, r.nameServer(server), query, 2*t.limits.QueryTime)
 	if err != nil {
 		return Published{}, err
 	}
@@ -147,7 +147,7 @@ func (r *Resolver) Published(ctx context.Context, parent Parent, server netip.Ad
 }
 
 func (t task) askParent(ctx context.Context, at *cut, server netip.Addr, q question) (*fact, error) {
-	heard, err := t.askServer(ctx, at, t.nameServer(server), q)
+	heard, err := t.askServer(ctx, at, t.nameServer(server), q, 2*t.limits.QueryTime)
 	if err != nil {
 		return nil, err
 	}

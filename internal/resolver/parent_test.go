@@ -68,6 +68,11 @@ func TestServersOfAProposedNSSet(t *testing.T) {
 				t.Errorf("got %+v, %v; want %s", list, err, want)
 			}
 		}
+		// A caller that must check every server has to learn that some were left out.
+		w.config.Limits.Hosts = 2
+		if _, err := New(w.config).Servers(t.Context(), d, Options{}); !validate.IsLimit(err) {
+			t.Errorf("three hosts under a limit of two: %v", err)
+		}
 		if addrs, state, err := r.Addresses(t.Context(), name("host.test."), Options{}); fmt.Sprint(addrs, state, err) != "[127.0.0.8 ::1] secure <nil>" {
 			t.Errorf("got %v, %v, %v", addrs, state, err)
 		}

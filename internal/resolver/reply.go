@@ -28,6 +28,8 @@ const (
 // errUnusable marks a reply that another server might give better.
 var errUnusable = errors.New("unusable reply")
 
+var errServerFailure = unusablef("SERVFAIL")
+
 func unusablef(format string, args ...any) error {
 	return fmt.Errorf("%w: %w", errUnusable, fmt.Errorf(format, args...))
 }
@@ -44,6 +46,9 @@ type reply struct {
 
 // readReply classifies what a server of zone, or a forwarder, said to q.
 func readReply(msg *dns.Msg, q question, zone dnsname.Name, forwarded bool) (*reply, error) {
+	if msg.Rcode == dns.RcodeServerFailure {
+		return nil, errServerFailure
+	}
 	if msg.Rcode != dns.RcodeSuccess && msg.Rcode != dns.RcodeNameError && msg.Rcode != dns.RcodeYXDomain {
 		return nil, unusablef("%s", rcodeName(msg.Rcode))
 	}
@@ -114,21 +119,31 @@ func (r *reply) readAuthority(q question, zone dnsname.Name) error {
 	return nil
 }
 
-// signer returns the deepest zone at or above subject that claims to have
-// signed the reply. The claim only says where to look for keys.
-func (r *reply) signer(subject, top dnsname.Name) (zone dnsname.Name, found bool) {
-	sets := r.authority
-	if r.kind == kindData || r.kind == kindAlias {
+// source returns the deepest zone below top that claims to have signed the
+// reply; the claim only says where to look for keys. For an unsigned reply it
+// returns the deepest name at which an unsigned zone could excuse it.
+func (r *reply) source(q question, top dnsname.Name) dnsname.Name {
+	subject, sets := q.home(), r.authority
+	switch {
+	case r.kind == kindReferral:
+		subject = r.owner.Parent()
+	case r.kind == kindAlias && r.set.Type == dns.TypeDNAME:
+		subject, sets = r.set.Name, validate.Section{r.set}
+	case r.kind == kindAlias || r.kind == kindData:
 		sets = validate.Section{r.set}
 	}
+	var signers []dnsname.Name
 	for _, set := range sets {
 		for _, sig := range set.Sigs {
-			if subject.Within(sig.Signer) && sig.Signer.Within(top) && (!found || sig.Signer.Below(zone)) {
-				zone, found = sig.Signer, true
+			if subject.Within(sig.Signer) && sig.Signer.Within(top) {
+				signers = append(signers, sig.Signer)
 			}
 		}
 	}
-	return zone, found
+	if len(signers) == 0 {
+		return subject
+	}
+	return slices.Max(signers)
 }
 
 // hidesDELEG reports a denial that the server made for a client without DELEG

@@ -1,6 +1,7 @@
 package resolver
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -71,9 +72,8 @@ func (t task) wholeList(ctx context.Context, at *cut, trustGlue bool) (ServerLis
 	list.pending = slices.DeleteFunc(append(list.pending, list.inside...), func(l lead) bool {
 		return trustGlue && len(at.Glue[l.name]) > 0
 	})
-	for t.extend(ctx, list, t.opts.Freshness) {
-	}
-	if err := t.over(ctx); err != nil {
+	t.fill(ctx, list, t.opts.Freshness)
+	if err := cmp.Or(t.over(ctx), list.cutShort); err != nil {
 		return list.ServerList, err
 	}
 	if len(list.Servers) == 0 {
@@ -98,8 +98,11 @@ type slist struct {
 	leads   map[lead]bool
 	busy    bool // a lead is being looked up
 
-	preferred  reach.Target
-	knowsDELEG bool // of forwarders
+	cutShort error // the limit on names or addresses, once it has left one out
+
+	preferred, silent reach.Target // the last server that did well, and that did not reply
+	retried           bool
+	knowsDELEG        bool // of forwarders
 }
 
 // lead is a name that may yield more servers.
@@ -188,7 +191,8 @@ func (l *slist) admit(next lead) bool {
 	case next.steps > maxIncludeSteps:
 		l.problem(next.name, fmt.Errorf("%s is not followed: %w", next.name, overLimit(maxIncludeSteps, "include-delegparam steps")))
 	case len(l.leads) >= limit:
-		l.problem(l.cut.Zone, overLimit(limit, "names in a server list"))
+		l.cutShort = overLimit(limit, "names in a server list")
+		l.problem(l.cut.Zone, l.cutShort)
 	default:
 		if l.leads[id] = true; !next.include {
 			l.Hosts = append(l.Hosts, next.name)
@@ -202,7 +206,8 @@ func (l *slist) add(addr netip.Addr, source string, hosts ...dnsname.Name) {
 	addr = addr.Unmap()
 	at := slices.IndexFunc(l.Servers, func(s Server) bool { return s.Addr == addr })
 	if limit := l.resolver.config.Limits.Servers; at < 0 && len(l.Servers) >= limit {
-		l.problem(l.cut.Zone, overLimit(limit, "addresses in a server list"))
+		l.cutShort = overLimit(limit, "addresses in a server list")
+		l.problem(l.cut.Zone, l.cutShort)
 		return
 	}
 	if at < 0 {
@@ -237,6 +242,13 @@ func (l *slist) causes() []error {
 func (l *slist) retryStalled() {
 	if !l.busy {
 		l.pending, l.stalled = append(l.pending, l.stalled...), nil
+	}
+}
+
+// fill follows all the leads that the budget allows.
+func (t task) fill(ctx context.Context, list *slist, freshness Freshness) {
+	for more := true; more; {
+		more = t.extend(ctx, list, freshness)
 	}
 }
 

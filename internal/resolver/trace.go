@@ -81,7 +81,8 @@ func (e *Exchange) judged(err error) {
 // trace never changes it.
 func (t task) finishTrace(ctx context.Context) []Hop {
 	for _, h := range slices.Clone(t.hops) {
-		for h.Via == ViaDELEG && h.Depth == 0 && h.task.extend(ctx, h.list, Cached) {
+		if h.Via == ViaDELEG && h.Depth == 0 {
+			h.task.fill(ctx, h.list, Cached)
 		}
 	}
 	hops := make([]Hop, len(t.hops))

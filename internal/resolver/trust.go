@@ -9,6 +9,7 @@ import (
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/validate"
 	"github.com/zonecut/zonecut/internal/wire"
+	"github.com/zonecut/zonecut/rr"
 )
 
 // trust is how far the chain of trust has come: to a zone with a proven DS set,
@@ -56,36 +57,76 @@ func (t task) trustFrom(at *cut) trust {
 	return at.trust
 }
 
-// descend carries trust down to the zone that holds target, by asking for the
-// DS of each name on the way. It finds the cuts that no referral showed: those
-// behind a forwarder, or between zones on the same servers.
+// descend carries trust down to the zone that holds target. It finds the cuts
+// that no referral showed: those behind a forwarder, or between zones on the
+// same servers.
 func (t task) descend(ctx context.Context, from trust, target dnsname.Name) (trust, error) {
-	for name := from.zone; from.state == validate.Secure && target.Below(name); {
-		// The keys come first, because fetching them finds the zone's own servers.
-		if _, _, err := t.keysOf(ctx, from); err != nil {
-			return trust{}, err
+	for {
+		next, found, err := t.nextCut(ctx, from, target)
+		if !found {
+			return from, err
 		}
+		from = next
+		t.traceUnreferred(from)
+	}
+}
+
+// nextCut asks for the DS of each name from a secure zone down to target, and
+// returns the trust at the first that is a cut, or may be one by opt-out.
+func (t task) nextCut(ctx context.Context, from trust, target dnsname.Name) (next trust, found bool, err error) {
+	if from.state != validate.Secure || !target.Below(from.zone) {
+		return trust{}, false, nil
+	}
+	// The keys come first, because fetching them finds the zone's own servers.
+	if _, _, err := t.keysOf(ctx, from); err != nil {
+		return trust{}, false, err
+	}
+	for name := from.zone; name != target; {
 		name = name.Toward(target)
 		f, err := t.learn(ctx, request{question: question{name, dns.TypeDS}})
 		if err != nil {
-			return trust{}, err
+			return trust{}, false, err
 		}
-		expires := earliest(from.expires, f.expires)
-		switch {
+		switch expires := earliest(from.expires, f.expires); {
 		case f.state != validate.Secure:
-			from = trust{zone: name, state: f.state, expires: expires}
-		case f.kind == kindData:
-			from = trustIn(name, f.rdata, expires)
-		case f.atCut:
-			from = trustIn(name, nil, expires)
+			return trust{zone: name, state: f.state, expires: expires}, true, nil
+		case f.kind == kindData, f.atCut:
+			return trustIn(name, f.rdata, expires), true, nil
 		case f.kind == kindNoName:
-			return from, nil
-		default:
+			return trust{}, false, nil
+		}
+	}
+	return trust{}, false, nil
+}
+
+// skippedDELEG returns the first cut with a DELEG, in a zone with ADT, that a
+// reply from the servers at a higher cut has jumped over on its way to target.
+// Believing that reply would let a forger strip the DELEG by leaving the whole
+// referral out (draft-ietf-deleg-09 section 5.4.3).
+func (t task) skippedDELEG(ctx context.Context, at *cut, target dnsname.Name) (*cut, error) {
+	for from := t.trustFrom(at); ; {
+		next, found, err := t.nextCut(ctx, from, target)
+		if !found {
+			return nil, err
+		}
+		keys, _, err := t.keysOf(ctx, from)
+		if err != nil {
+			return nil, err
+		}
+		if from = next; !keys.ADT {
 			continue
 		}
-		t.traceUnreferred(from)
+		deleg, err := t.learn(ctx, request{question: question{next.zone, rr.TypeDELEG}})
+		if err != nil {
+			return nil, err
+		}
+		if deleg.kind == kindData {
+			return &cut{
+				Delegation: Delegation{Zone: next.zone, DELEG: deleg.rdata}, via: ViaDELEG,
+				trust: next, expires: earliest(next.expires, deleg.expires, at.expires),
+			}, nil
+		}
 	}
-	return from, nil
 }
 
 // keysOf returns the validated keys of a secure zone, and when they expire.

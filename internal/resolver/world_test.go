@@ -111,9 +111,9 @@ func (w *world) expect(r *Resolver, opts Options, asked, want string) Answer {
 }
 
 // cold is expect on a new Resolver.
-func (w *world) cold(asked, want string) Answer {
+func (w *world) cold(asked, want string) {
 	w.t.Helper()
-	return w.expect(New(w.config), Options{Trace: true}, asked, want)
+	w.expect(New(w.config), Options{Trace: true}, asked, want)
 }
 
 func (w *world) contacted(addr string) bool {

@@ -291,7 +291,7 @@ func TestKeysAndCoverage(t *testing.T) {
 		if !errors.Is(err, test.err) || err == nil && !keys.ADT {
 			t.Errorf("%s: %+v, %v", test.name, keys, err)
 		}
-		if coverage, err := fresh().Coverage(set, test.ds); err != nil || fmt.Sprint(coverage.Uncovered) != test.uncovered {
+		if coverage, err := fresh().Coverage(set, test.ds); err != nil || fmt.Sprintf("%v", coverage.Uncovered) != test.uncovered {
 			t.Errorf("%s: %+v, %v", test.name, coverage, err)
 		}
 	}
