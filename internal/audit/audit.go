@@ -7,7 +7,6 @@ import (
 
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnsname"
-	"github.com/zonecut/zonecut/internal/store"
 )
 
 // Channel is the way by which a change came.
@@ -55,38 +54,6 @@ func Lines(d delegation.Delegation) []string {
 	return lines
 }
 
-// trail is a table that keeps a zone's newest entries. What changed nothing has
-// a trail of its own, so that no flood of it pushes a change out.
-type trail struct {
-	table store.Table
-	keep  uint64
-}
-
-var (
-	changes  = trail{"audit-changes", 1_000_000}
-	attempts = trail{"audit-attempts", 10_000}
-)
-
-const countTable store.Table = "audit-count"
-
-// Append returns the write that adds an entry to a zone's record.
-func Append(origin dnsname.Name, entry Entry) store.Write {
-	into := attempts
-	if entry.Verdict == Applied {
-		into = changes
-	}
-	return func(tx store.Tx) error {
-		prefix := store.NameKey(origin)
-		count, _, err := store.GetJSON[uint64](tx, countTable, prefix+string(into.table))
-		if err == nil {
-			err = store.PutJSON(tx, countTable, prefix+string(into.table), count+1)
-		}
-		if err == nil && count >= into.keep {
-			err = tx.Delete(into.table, prefix+store.NumberKey(count-into.keep))
-		}
-		if err != nil {
-			return err
-		}
-		return store.PutJSON(tx, into.table, prefix+store.NumberKey(count), entry)
-	}
+func (v Verdict) changesNothing() bool {
+	return v == Refused || v == Unchanged || v == "held" || v == "dry-run"
 }
