@@ -23,6 +23,16 @@ const (
 	Applied   Verdict = "applied"
 	Unchanged Verdict = "unchanged"
 	Refused   Verdict = "refused"
+	// Queued is for a change that is on disk, on its way to the webhook.
+	Queued Verdict = "queued"
+	Held   Verdict = "held"
+	DryRun Verdict = "dry-run"
+	// Rejected is the operator's verdict on a change that was waiting.
+	Rejected Verdict = "rejected"
+	// Dropped is for a waiting change that events have overtaken.
+	Dropped Verdict = "dropped"
+	// Unconfirmed is for a change that the other primary may or may not have made.
+	Unconfirmed Verdict = "unconfirmed"
 )
 
 // Actor is who proposed a change.
@@ -55,5 +65,5 @@ func Lines(d delegation.Delegation) []string {
 }
 
 func (v Verdict) changesNothing() bool {
-	return v == Refused || v == Unchanged || v == "held" || v == "dry-run"
+	return v == Refused || v == Unchanged || v == Held || v == DryRun
 }

@@ -16,12 +16,17 @@ import (
 	"github.com/zonecut/zonecut/rr"
 )
 
-// Zone is one consistent state of the parent zone, as it was written.
-type Zone interface {
+// Nodes is one consistent state of the parent zone, as it was written.
+type Nodes interface {
 	Origin() dnsname.Name
 	Node(name dnsname.Name) zone.Node
 	// Subtree yields the nodes at and below a name.
 	Subtree(name dnsname.Name) iter.Seq[zone.Node]
+}
+
+// Zone is Nodes that also knows which glue is needed.
+type Zone interface {
+	Nodes
 	// References counts the NS records outside host's own delegation that name it.
 	References(host dnsname.Name) int
 }
@@ -47,8 +52,8 @@ func Holds(child, name dnsname.Name, rrtype uint16) bool {
 
 // Read returns child's delegation, or a Refusal if the zone does not delegate
 // exactly that name.
-func Read(z Zone, child dnsname.Name) (Delegation, error) {
-	if cut, found := cutAt(z, child); !found || cut != child || child.IsWildcard() {
+func Read(z Nodes, child dnsname.Name) (Delegation, error) {
+	if !delegated(z, child) {
 		return New(child), Refuse("%s is not delegated from %s", child, z.Origin())
 	}
 	d := Delegation{child: child, nodes: map[dnsname.Name]zone.Node{}}
@@ -60,8 +65,13 @@ func Read(z Zone, child dnsname.Name) (Delegation, error) {
 	return d, nil
 }
 
+func delegated(z Nodes, child dnsname.Name) bool {
+	cut, found := cutAt(z, child)
+	return found && cut == child && !child.IsWildcard()
+}
+
 // cutAt returns the highest cut at or above a name, unless a DNAME hides it.
-func cutAt(z Zone, name dnsname.Name) (dnsname.Name, bool) {
+func cutAt(z Nodes, name dnsname.Name) (dnsname.Name, bool) {
 	if !name.Within(z.Origin()) {
 		return dnsname.Root, false
 	}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/zonecut/zonecut/internal/delegation"
+	"github.com/zonecut/zonecut/internal/parent"
 	"github.com/zonecut/zonecut/internal/resolver"
 	"github.com/zonecut/zonecut/internal/store"
 )
@@ -24,6 +25,8 @@ type Settings struct {
 	State  string
 	Checks Checks
 	Policy delegation.Policy
+	// Changes says where accepted changes go.
+	Changes Changes
 	// Now is the clock that is passed to protocol logic.
 	Now func() time.Time
 	// Network holds reach, nameserver_port, root_hints, trust_anchor and resolver.
@@ -45,7 +48,10 @@ func (s *Settings) Resolver() *resolver.Resolver {
 }
 
 func defaultSettings(b *Block) *Settings {
-	return &Settings{State: b.Path("zonecut-state"), Checks: ChecksLive, Policy: delegation.DefaultPolicy(), Now: time.Now}
+	return &Settings{
+		State: b.Path("zonecut-state"), Checks: ChecksLive, Policy: delegation.DefaultPolicy(), Now: time.Now,
+		Changes: Changes{Review: parent.DefaultReview()},
+	}
 }
 
 type storeKey struct{ dir string }

@@ -84,6 +84,7 @@ func (z *Zone) reconcile(config Config, edit fileEdit) (*draft, error) {
 		}
 		if z.Ready() {
 			(&merge{draft: d, zone: z, overrides: table, filed: loaded.Zone}).run()
+			d.endTenures()
 		} else {
 			d.txn, d.apex, d.references = z.Snapshot().Replace(loaded.Zone), loaded.Zone.Apex(), countReferences(loaded.Zone)
 		}

@@ -33,6 +33,9 @@ type Config struct {
 	DELEGAware bool
 	// Writers names the plugins that will call Change.
 	Writers []string
+	// Provisioned is set when children's changes go elsewhere and come back as
+	// edits of the file, so that an edit alone does not show who made it.
+	Provisioned bool
 	// Published holds the records that plugins add to the zone, by plugin. With
 	// nil for records, those that the plugin published last stay.
 	Published map[Publisher]*zone.Snapshot

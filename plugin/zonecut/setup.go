@@ -31,7 +31,7 @@ func parse(c *caddy.Controller, block *host.Block) error {
 	if len(c.RemainingArgs()) > 0 {
 		return c.ArgErr()
 	}
-	err := host.Options{
+	err := withChanges(block, host.Options{
 		"state":  block.PathOption("DIR", &settings.State),
 		"checks": host.Choice(&settings.Checks, host.ChecksLive, host.ChecksLocal),
 		"reach": {Usage: "CIDR...", Parse: func(args []string) (err error) {
@@ -62,7 +62,7 @@ func parse(c *caddy.Controller, block *host.Block) error {
 		"max_ds":    host.Number(&settings.Policy.MaxDS, 0, maxCount),
 		"max_deleg": host.Number(&settings.Policy.MaxDELEG, 1, maxCount),
 		"max_glue":  host.Number(&settings.Policy.MaxGlue, 1, maxCount),
-	}.Parse(c)
+	}).Parse(c)
 	if err == nil && c.Next() {
 		return c.Err(plugin.ErrOnce.Error())
 	}
