@@ -40,6 +40,11 @@ func BlockOf(c *caddy.Controller) *Block {
 // Blocks lists the Corefile's blocks that have one of the suite's directives.
 func (b *Block) Blocks() []*Block { return b.instance.blocks }
 
+// Reloaded reports whether the block came with a reload. Until it is in service
+// it has no say in readiness: another serves, and if the reload fails, the ready
+// plugin keeps asking the discarded handlers.
+func (b *Block) Reloaded() bool { return !b.instance.firstStart }
+
 // Add puts a handler into the block's chain; link is given the one after it.
 func (b *Block) Add(handler plugin.Handler, link func(next plugin.Handler)) {
 	b.Config.AddPlugin(func(next plugin.Handler) plugin.Handler {

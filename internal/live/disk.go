@@ -162,6 +162,7 @@ func (d disk) load() (storedZone, error) {
 		if h.apex, _, err = zone.CutNode(string(h.Apex)); err != nil {
 			return err
 		}
+		expectZone(h.Checkpoint.Bytes)
 		if err := d.readCheckpoint(r, h.Checkpoint, txn); err != nil {
 			return err
 		}

@@ -29,7 +29,7 @@ type fileEdit struct {
 }
 
 // readFile reads the zone file, unless it is just what the head has merged.
-func readFile(config Config, merged head) (fileEdit, error) {
+func (z *Zone) readFile(config Config, merged head) (fileEdit, error) {
 	paths := []string{config.File}
 	for _, known := range merged.Sources {
 		paths = append(paths, known.Path)
@@ -39,7 +39,8 @@ func readFile(config Config, merged head) (fileEdit, error) {
 		!merged.derived.unsigning(config) { // the file's own signatures were left out
 		return edit, nil
 	}
-	loaded, err := zoneload.Load(config.File, merged.apex.Name(), zoneload.Options{Limit: zonecheck.LogLimit, Drop: config.discards})
+	expectZone(edit.stamp.Size())
+	loaded, err := zoneload.Load(config.File, merged.apex.Name(), zoneload.Options{Like: z.Snapshot(), Limit: zonecheck.LogLimit, Drop: config.discards})
 	paths = []string{config.File}
 	for _, read := range loaded.Sources {
 		paths = append(paths, read.Path)
@@ -141,6 +142,16 @@ func (z *Zone) apply(config Config, edit fileEdit) error {
 	return nil
 }
 
+// recheck repeats the findings about DELEG when the file was not read, lest a
+// restart or a reload silence them.
+func (z *Zone) recheck() {
+	report := zonecheck.Report{Limit: zonecheck.LogLimit}
+	report.DELEG(z.Snapshot())
+	if report.Log(z.log); report.HasDELEG {
+		z.warnIfUnaware()
+	}
+}
+
 func (z *Zone) warnIfUnaware() {
 	if !z.config.DELEGAware {
 		z.log.Warningf("Zone %s holds DELEG records, but without `deleg` in its server block no client gets a DELEG referral", z.origin)
@@ -163,7 +174,7 @@ func (z *Zone) watchFile(ctx context.Context, interval time.Duration) {
 		if !settler.Edited(stamp, watch.Take(stamp.Paths()...)) {
 			return
 		}
-		edit, err := readFile(config, merged) // changes go on meanwhile
+		edit, err := z.readFile(config, merged) // changes go on meanwhile
 
 		z.writing.Lock()
 		defer z.writing.Unlock()

@@ -115,7 +115,7 @@ func (z *Zone) Prepare(config Config) (apply func() error, err error) {
 	z.writing.Lock()
 	merged := z.head
 	z.writing.Unlock()
-	edit, err := readFile(config, merged)
+	edit, err := z.readFile(config, merged)
 
 	z.writing.Lock()
 	defer z.writing.Unlock()
@@ -142,6 +142,9 @@ func (z *Zone) configure(config Config, edit fileEdit) error {
 		return fmt.Errorf("zone %s: %w", z.origin, err)
 	}
 	z.observer.Serving(z.Snapshot())
+	if edit.loaded == nil && z.Ready() {
+		z.recheck()
+	}
 	if !edit.broken {
 		z.reportFile(nil)
 	}

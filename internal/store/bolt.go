@@ -33,7 +33,12 @@ const (
 
 var checksums = crc32.MakeTable(crc32.Castagnoli)
 
-// embedded is a Store in one bbolt file. Each value ends in its CRC-32C.
+func checksum(key, value []byte) uint32 {
+	return crc32.Update(crc32.Checksum(key, checksums), checksums, value)
+}
+
+// embedded is a Store in one bbolt file. Each value ends in the CRC-32C of its
+// key and itself.
 type embedded struct{ db *bolt.DB }
 
 // Open opens the embedded store in dir, and makes it if there is none. It holds
@@ -157,10 +162,10 @@ type boltTx struct {
 	read int
 }
 
-func (b *boltTx) verified(table Table, stored []byte) (string, error) {
+func (b *boltTx) verified(table Table, key, stored []byte) (string, error) {
 	b.read += len(stored)
 	end := len(stored) - crc32.Size
-	if end < 0 || crc32.Checksum(stored[:end], checksums) != binary.BigEndian.Uint32(stored[end:]) {
+	if end < 0 || checksum(key, stored[:end]) != binary.BigEndian.Uint32(stored[end:]) {
 		return "", fmt.Errorf("the store is damaged: a value in its %s table fails its checksum", table)
 	}
 	return string(stored[:end]), nil
@@ -175,7 +180,7 @@ func (b *boltTx) Get(table Table, key string) (string, bool, error) {
 	if stored == nil {
 		return "", false, nil
 	}
-	value, err := b.verified(table, stored)
+	value, err := b.verified(table, []byte(key), stored)
 	return value, true, err
 }
 
@@ -186,7 +191,7 @@ func (b *boltTx) Scan(table Table, prefix, from string, visit func(key, value st
 	}
 	cursor, wanted := bucket.Cursor(), []byte(prefix)
 	for key, stored := cursor.Seek([]byte(max(prefix, from))); key != nil && bytes.HasPrefix(key, wanted); key, stored = cursor.Next() {
-		value, err := b.verified(table, stored)
+		value, err := b.verified(table, key, stored)
 		if err != nil || !visit(string(key), value) {
 			return err
 		}
@@ -200,7 +205,7 @@ func (b *boltTx) Put(table Table, key string, value []byte) error {
 		return err
 	}
 	stored := append(make([]byte, 0, len(value)+crc32.Size), value...)
-	return bucket.Put([]byte(key), binary.BigEndian.AppendUint32(stored, crc32.Checksum(value, checksums)))
+	return bucket.Put([]byte(key), binary.BigEndian.AppendUint32(stored, checksum([]byte(key), value)))
 }
 
 func (b *boltTx) Delete(table Table, key string) error {

@@ -31,6 +31,16 @@ func Take(paths ...string) Stamp {
 // Paths returns what was stamped.
 func (s Stamp) Paths() []string { return s.paths }
 
+// Size returns the size of all the files together.
+func (s Stamp) Size() (bytes int64) {
+	for _, info := range s.infos {
+		if info != nil {
+			bytes += info.Size()
+		}
+	}
+	return bytes
+}
+
 // Same reports whether two stamps show the same files in the same state.
 func (s Stamp) Same(other Stamp) bool {
 	return slices.Equal(s.paths, other.paths) && slices.EqualFunc(s.infos, other.infos, func(a, b os.FileInfo) bool {

@@ -17,12 +17,17 @@ type Builder struct {
 	// Records mostly come grouped by owner, so a node is packed once a group.
 	owner   dnsname.Name
 	pending []RRset
+	like    *Snapshot
 }
 
 // NewBuilder starts an empty zone.
 func NewBuilder(origin dnsname.Name) *Builder {
 	return &Builder{content: Empty(origin).content, owner: origin}
 }
+
+// ShareWith has the new zone use the memory of another version, or nil, for the
+// nodes that are the same in both.
+func (b *Builder) ShareWith(like *Snapshot) { b.like = like }
 
 // Add adds a record, and returns its RRset as it was before.
 func (b *Builder) Add(name dnsname.Name, rrtype uint16, ttl uint32, rdata wire.Rdata) (RRset, error) {
@@ -65,7 +70,10 @@ func (b *Builder) AddRecord(record dns.RR) error {
 
 func (b *Builder) flush() {
 	if len(b.pending) > 0 {
-		b.treeOf(b.pending[0].Kind).put(NewNode(b.owner, b.pending...))
+		kind, node := b.pending[0].Kind, NewNode(b.owner, b.pending...)
+		if b.like == nil || !b.treeOf(kind).borrow(b.like.treeOf(kind), node) {
+			b.treeOf(kind).put(node)
+		}
 		b.pending = b.pending[:0]
 	}
 }

@@ -68,6 +68,15 @@ func (t Tree) put(node Node) Node {
 	return old.node()
 }
 
+// borrow stores another tree's copy of a node, and reports whether it has one.
+func (t Tree) borrow(from Tree, node Node) bool {
+	held, found := from.items.Get(t.key(node.name))
+	if found = found && held.node() == node; found {
+		t.items.Set(held)
+	}
+	return found
+}
+
 // Len counts the nodes.
 func (t Tree) Len() int { return t.items.Len() }
 

@@ -18,6 +18,8 @@ type Options struct {
 	Limit int
 	// Drop, if set, names the types to leave out.
 	Drop func(rrtype uint16) bool
+	// Like, if set, is a version of the zone to share memory with.
+	Like *zone.Snapshot
 }
 
 // Loaded is a zone file as it was read.
@@ -32,6 +34,7 @@ type Loaded struct {
 func Load(path string, origin dnsname.Name, options Options) (*Loaded, error) {
 	loaded := &Loaded{Report: zonecheck.Report{Limit: options.Limit}}
 	builder := zone.NewBuilder(origin)
+	builder.ShareWith(options.Like)
 	var err error
 	loaded.Sources, err = zonefile.Read(path, origin, func(record zonefile.Record) error {
 		if options.Drop != nil && options.Drop(record.Type) {

@@ -3,7 +3,6 @@ package deleg
 
 import (
 	"context"
-	"slices"
 	"sync/atomic"
 
 	"github.com/coredns/coredns/plugin"
@@ -13,7 +12,6 @@ import (
 	"github.com/zonecut/zonecut/internal/answer"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/host"
-	"github.com/zonecut/zonecut/internal/zone"
 	"github.com/zonecut/zonecut/rr"
 )
 
@@ -22,6 +20,7 @@ type Deleg struct {
 	Next plugin.Handler
 
 	where   string
+	block   *host.Block
 	zones   map[dnsname.Name]struct{}
 	draft09 bool
 
@@ -35,7 +34,7 @@ type Deleg struct {
 func (*Deleg) Name() string { return pluginName }
 
 // Ready implements ready.Readiness.
-func (d *Deleg) Ready() bool { return d.started.Load() }
+func (d *Deleg) Ready() bool { return d.started.Load() || d.block.Reloaded() }
 
 // covers reports whether a backend's zone is DELEG-aware.
 func (d *Deleg) covers(origin dnsname.Name) bool {
@@ -59,7 +58,7 @@ func (d *Deleg) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg) 
 	result := answer.Lookup(match.View, query)
 	// A denial is ours too: `file` takes an occluded name for the one before
 	// in the chain, and `minimal` strips the proof of a wildcard.
-	if result.MetCut || result.Denies || match.Shadowed || result.LeftZone && d.meetsCut(result.Target) {
+	if result.MetCut || result.Denies || match.Shadowed || result.LeftZone && d.meetsCut(query, result.Target) {
 		count(ctx, match.Origin, result)
 		return dns.RcodeSuccess, w.WriteMsg(result.Reply(r, query, state.Size()))
 	}
@@ -69,17 +68,29 @@ func (d *Deleg) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg) 
 	return plugin.NextOrFailure(pluginName, d.Next, ctx, w, r)
 }
 
-// meetsCut reports whether a name lies at or below a cut in a zone of this
-// process. A stock backend would follow an alias there, and the outcome, which
-// depends on DE, would be cached for all.
-func (d *Deleg) meetsCut(name dnsname.Name) bool {
-	return slices.ContainsFunc(d.neighbours, func(backends host.Backends) bool {
-		match, found := backends.ZoneOf(name)
-		if found && match.View != nil {
-			_, found = zone.CutAt(match.View, name)
+// meetsCut reports whether an alias leads, perhaps by way of others, to a cut in
+// a zone of this process. A stock backend would follow it there, and the
+// outcome, which depends on DE, would be cached for all.
+func (d *Deleg) meetsCut(query answer.Query, target dnsname.Name) bool {
+	query.DO = false
+	for range answer.MaxAliases {
+		query.Name = target
+		for _, backends := range d.neighbours {
+			if match, found := backends.ZoneOf(query.Name); found && match.View != nil {
+				result := answer.Lookup(match.View, query)
+				if result.MetCut {
+					return true
+				}
+				if result.LeftZone {
+					target = result.Target
+				}
+			}
 		}
-		return found
-	})
+		if target == query.Name {
+			break
+		}
+	}
+	return false
 }
 
 // awareWriter sets DE in the replies of later plugins (deleg-09 section 4). To

@@ -10,49 +10,59 @@ import (
 
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/host"
+	"github.com/zonecut/zonecut/internal/zone"
 	"github.com/zonecut/zonecut/rr"
 )
 
 // routeParentSide brings queries for a cut's DELEG and DS to the block of the
 // zone that has the cut. By itself CoreDNS sends DELEG to the child's block, and
-// DS to the highest of all. A block whose filter declines a query is passed over.
+// DS to the highest of all but the root's. A block whose filter declines a query
+// is passed over.
 func (d *Deleg) routeParentSide(block *host.Block) {
 	sites := block.Sites()
-	for _, parent := range sites {
-		if !parent.Own {
-			continue
-		}
-		views := slices.Clone(parent.FilterFuncs)
+	for _, own := range sites {
 		for _, other := range sites {
-			if other.Own || other.Zone == parent.Zone {
-				continue
-			}
-			var rrtype uint16
 			switch {
-			case dns.IsSubDomain(parent.Zone, other.Zone):
-				rrtype = rr.TypeDELEG
-			case dns.IsSubDomain(other.Zone, parent.Zone):
-				rrtype = dns.TypeDS
-			default:
-				continue
+			case !own.Own || other.Own || other.Zone == own.Zone:
+			case dns.IsSubDomain(own.Zone, other.Zone):
+				yield(other, own, d.holdsCut)
+				yield(own, other, func(state *request.Request) bool { return asksDSBelow(state, other) && d.belowCut(state) })
+			case dns.IsSubDomain(other.Zone, own.Zone):
+				yield(other, own, func(state *request.Request) bool { return asksDSBelow(state, own) })
 			}
-			other.FilterFuncs = append(other.FilterFuncs, func(ctx context.Context, state *request.Request) bool {
-				return state.QType() != rrtype || !parent.OnServer(ctx) || !d.holdsCut(state, parent.Zone) ||
-					slices.ContainsFunc(views, func(pass dnsserver.FilterFunc) bool { return !pass(ctx, state) })
-			})
 		}
 	}
 }
 
-// holdsCut reports whether a query asks the parent's side of one of this block's cuts.
-func (d *Deleg) holdsCut(state *request.Request, site string) bool {
-	if state.Req.Opcode != dns.OpcodeQuery || state.QType() == rr.TypeDELEG && !rr.DE(state.Req) {
-		return false
-	}
+// yield has a site decline the DS and DELEG queries that are another's, if that
+// one would take them.
+func yield(site, to host.Site, theirs func(*request.Request) bool) {
+	views := slices.Clone(to.FilterFuncs)
+	site.FilterFuncs = append(site.FilterFuncs, func(ctx context.Context, state *request.Request) bool {
+		parentSide := state.QType() == dns.TypeDS || state.QType() == rr.TypeDELEG && rr.DE(state.Req)
+		return !parentSide || state.Req.Opcode != dns.OpcodeQuery || !to.OnServer(ctx) || !theirs(state) ||
+			slices.ContainsFunc(views, func(pass dnsserver.FilterFunc) bool { return !pass(ctx, state) })
+	})
+}
+
+func asksDSBelow(state *request.Request, site host.Site) bool {
+	return state.QType() == dns.TypeDS && state.Name() != site.Zone && dns.IsSubDomain(site.Zone, state.Name())
+}
+
+// holdsCut reports whether the query's name is one of this block's cuts.
+func (d *Deleg) holdsCut(state *request.Request) bool {
 	name, err := dnsname.Parse(state.QName())
-	if err != nil || !dns.IsSubDomain(site, state.QName()) {
+	parent, delegated := d.backends.Delegator(name)
+	return err == nil && delegated && d.covers(parent.Origin)
+}
+
+// belowCut reports whether this block could only refer the query.
+func (d *Deleg) belowCut(state *request.Request) bool {
+	name, err := dnsname.Parse(state.QName())
+	match, found := d.backends.ZoneOf(name.Parent())
+	if err != nil || !found || match.View == nil || !d.covers(match.Origin) {
 		return false
 	}
-	parent, delegated := d.backends.Delegator(name)
-	return delegated && d.covers(parent.Origin)
+	_, delegated := zone.CutAt(match.View, name.Parent())
+	return delegated
 }

@@ -24,6 +24,7 @@ func setup(c *caddy.Controller) error {
 		return plugin.Error(pluginName, err)
 	}
 	block := host.BlockOf(c)
+	d.block = block
 	block.Add(d, func(next plugin.Handler) { d.Next = next })
 	block.On(host.Link, pluginName, func() error { return d.link(block) })
 	block.On(host.Load, pluginName, func() error {

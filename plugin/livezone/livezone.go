@@ -26,6 +26,7 @@ type LiveZone struct {
 	zones    map[dnsname.Name]*host.Live
 	backends host.Backends
 	started  atomic.Bool
+	block    *host.Block
 }
 
 var _ interface {
@@ -92,7 +93,7 @@ func (l *LiveZone) CacheBypassZones() []string {
 // Ready implements ready.Readiness.
 func (l *LiveZone) Ready() bool {
 	if !l.started.Load() {
-		return false
+		return l.block.Reloaded()
 	}
 	for _, each := range l.zones {
 		if !each.Zone.Ready() {

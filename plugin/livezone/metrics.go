@@ -33,7 +33,13 @@ type observer struct {
 	subscribers map[host.Signal]struct{}
 }
 
+// observed counts the observers of each zone name, which share its series: a
+// reload that moves the state folder opens the new zone before it closes the old.
+// host.Share's lock guards it.
+var observed = map[string]int{}
+
 func newObserver(origin dnsname.Name) *observer {
+	observed[origin.String()]++
 	return &observer{label: origin.String(), subscribers: map[host.Signal]struct{}{}}
 }
 
@@ -73,6 +79,10 @@ func (o *observer) subscribe(block *host.Block) host.Signal {
 }
 
 func (o *observer) forget() {
+	if observed[o.label]--; observed[o.label] > 0 {
+		return
+	}
+	delete(observed, o.label)
 	o.Signing(nil)
 	for _, gauge := range []*prometheus.GaugeVec{serialGauge, namesGauge, brokenGauge} {
 		gauge.DeleteLabelValues(o.label)

@@ -30,7 +30,7 @@ type directive struct {
 
 func setup(c *caddy.Controller) error {
 	block := host.BlockOf(c)
-	handler := &LiveZone{zones: map[dnsname.Name]*host.Live{}}
+	handler := &LiveZone{block: block, zones: map[dnsname.Name]*host.Live{}}
 	for c.Next() {
 		d, err := parse(c, block)
 		if _, twice := handler.zones[d.origin]; err == nil && twice {
@@ -107,6 +107,9 @@ func (d directive) open(block *host.Block) (*host.Live, error) {
 	shared, err := host.Share(block, key, func() (*running, error) {
 		observer := newObserver(d.origin)
 		opened, err := live.Open(d.origin, state, log, observer)
+		if err != nil {
+			observer.forget()
+		}
 		return &running{Zone: opened, observer: observer}, err
 	})
 	if err != nil {
