@@ -89,6 +89,10 @@ func (m *merge) followMoves() {
 		}
 	}
 	for s, row := range m.overrides.rows {
+		if row.by == byChange && s.kind.Type != dns.TypeCNAME && m.filed.Node(s.name).Has(dns.TypeCNAME) {
+			m.revert(s) // nothing may stand beside the operator's alias
+			continue
+		}
 		for cut := s.name; row.by == byChange && cut.Below(m.txn.Origin()); cut = cut.Parent() {
 			if _, moved := m.moved[cut]; moved && m.outlived(s, cut) {
 				m.revert(s)

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 )
 
 // CoreDNS is a running cmd/coredns.
@@ -49,7 +50,19 @@ func (c *CoreDNS) Reload(corefile string) error {
 	}
 	WriteFile(c.t, c.dir, "Corefile", corefile)
 	offset := len(c.Log())
-	must(c.t, syscall.Kill(c.PID(), syscall.SIGUSR1))
+	// CoreDNS traps signals in a goroutine, which on a busy machine may start
+	// after the servers. Until then SIGUSR1 is lost.
+	var sent time.Time
+	Eventually(c.t, func() error {
+		if strings.Contains(c.Log()[offset:], "SIGUSR1: Reloading") {
+			return nil
+		}
+		if time.Since(sent) > Patience/6 {
+			sent = time.Now()
+			must(c.t, syscall.Kill(c.PID(), syscall.SIGUSR1))
+		}
+		return errors.New("CoreDNS does not take SIGUSR1")
+	})
 	const done = "[INFO] Reloading complete"
 	line := c.waitLogFrom(offset, `\[INFO\] Reloading complete|\[ERROR\] SIGUSR1: |\[PANIC\] Restart`)
 	if strings.HasSuffix(line, done) {
