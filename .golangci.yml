@@ -27,6 +27,9 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
+    misspell:
+      ignore-rules:
+        - transferer # an interface of CoreDNS
     nolintlint:
       require-explanation: true
       require-specific: true

@@ -213,6 +213,20 @@ func TestDelegWarns(t *testing.T) {
 	}
 }
 
+func TestDelegInspectsEachVersion(t *testing.T) {
+	t.Parallel()
+	dir, metrics := t.TempDir(), testbed.Addr(testbed.Port(t))
+	testbed.WriteFile(t, dir, "db", plainZone(1, ""))
+	testbed.StartCoreDNS(t, dir, loopbackBlock("example.", testbed.Port(t), "prometheus "+metrics+";deleg;file db {;reload 20ms;}"))
+	testbed.WriteFile(t, dir, "db", plainZone(2, doubtfulDELEG))
+	testbed.Eventually(t, func() error {
+		if got := testbed.Metric(t, metrics, "coredns_deleg_zone_findings"); got != 2 {
+			return fmt.Errorf("%v findings", got)
+		}
+		return nil
+	})
+}
+
 func TestServingRefusesToStart(t *testing.T) {
 	t.Parallel()
 	for lines, want := range map[string][]string{

@@ -91,8 +91,7 @@ func (i *instance) start() error {
 		last = Activate
 	}
 	for stage := Open; stage <= last; stage++ {
-		// By index: a step may add another.
-		for n := 0; n < len(i.steps[stage]); n++ {
+		for n := 0; n < len(i.steps[stage]); n++ { //nolint:intrange // a step may add another
 			if err := i.steps[stage][n](); err != nil {
 				i.close()
 				return err

@@ -145,8 +145,7 @@ func (z *Zone) record(d *draft, next *zone.Snapshot) ([]step, error) {
 		d.head.JournalBytes += int64(len(entry))
 		d.head.ReplayBytes += int64(len(entry))
 		d.writes = append(d.writes, z.disk.putStep(d.head.Version, entry))
-		history := append(z.history, step{version: d.head.Version, from: from, size: int64(len(entry))})
-		return z.trim(d, history), nil
+		return z.trim(d, append(z.history, step{version: d.head.Version, from: from, size: int64(len(entry))})), nil
 	}
 	if !first && !zone.SerialAfter(to, from) {
 		d.notes = append(d.notes, fmt.Sprintf("its content changed, but serial %d is not after %d: secondaries will not follow", to, from))

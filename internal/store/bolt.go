@@ -23,8 +23,8 @@ const (
 	// FileName is the embedded store's file in the state folder.
 	FileName = "zonecut.db"
 
-	metaTable Table = "meta"
-	formatKey       = "format"
+	metaTable = Table("meta")
+	formatKey = "format"
 
 	// bulkRead is how much one transaction may read before the pages that it
 	// mapped are given back, lest a loaded zone count twice as resident memory.
