@@ -32,7 +32,7 @@ func Pack(record dns.RR) (Rdata, error) {
 // Canonical lower-cases, in place, the names in uncompressed rdata that DNSSEC
 // signs in lower case (RFC 4034 section 6.2, RFC 6840 section 5.1).
 func Canonical(rrtype uint16, rdata []byte) Rdata {
-	at, names := embeddedNames(rrtype, rdata)
+	at, names := EmbeddedNames(rrtype, rdata)
 	for ; names > 0 && at < len(rdata); names-- {
 		for at < len(rdata) && rdata[at] != 0 {
 			end := min(at+1+int(rdata[at]), len(rdata))
@@ -47,8 +47,9 @@ func Canonical(rrtype uint16, rdata []byte) Rdata {
 	return Rdata(rdata)
 }
 
-// embeddedNames says where those names start, and how many follow each other.
-func embeddedNames(rrtype uint16, rdata []byte) (offset, count int) {
+// EmbeddedNames says where the names that Canonical lower-cases start, and how
+// many follow each other.
+func EmbeddedNames(rrtype uint16, rdata []byte) (offset, count int) {
 	switch rrtype {
 	case dns.TypeNS, dns.TypeMD, dns.TypeMF, dns.TypeCNAME, dns.TypeMB, dns.TypeMG, dns.TypeMR,
 		dns.TypePTR, dns.TypeDNAME, dns.TypeNXT:
