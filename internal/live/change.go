@@ -116,6 +116,9 @@ func (z *Zone) commitBatch(batch []*request) {
 }
 
 func (z *Zone) edit(d *draft, edit func(*Editor) error) error {
+	if d.config.Secondary != nil {
+		return ErrSecondary
+	}
 	if !z.Ready() {
 		return ErrClosed
 	}

@@ -29,6 +29,8 @@ type draft struct {
 	notes []string
 
 	chores chores
+	// mirrored is set for a transfer whose serial is kept.
+	mirrored bool
 }
 
 // begin starts a draft. The caller holds z.writing.
@@ -82,7 +84,7 @@ func (d *draft) setSerial(writtenBefore zone.Node) (changed bool) {
 	soa, base := d.apex.Set(dns.TypeSOA), d.txn.Base()
 	written, served := zone.ReadSOA(soa).Serial, base.SOA().Serial
 	raised := written != zone.ReadSOA(writtenBefore.Set(dns.TypeSOA)).Serial && zone.SerialAfter(written, served)
-	asWritten := raised || d.preSigned() || base.Names().Len() == 0
+	asWritten := raised || d.mirrored || d.preSigned() || base.Names().Len() == 0
 	if !asWritten {
 		soa = zone.WithSerial(soa, served)
 	}

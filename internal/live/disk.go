@@ -35,6 +35,8 @@ type head struct {
 	// File and Sources are what was last merged.
 	File    string   `json:"file"`
 	Sources []source `json:"sources"`
+	// Copy is zero unless the zone is a secondary.
+	Copy copyState `json:"copy,omitzero"`
 	// Apex is the stored form of apex: the apex as it was written.
 	Apex []byte `json:"apex"`
 	apex zone.Node
@@ -61,7 +63,7 @@ type step struct {
 }
 
 func (h head) sameInput(other head) bool {
-	return h.apex == other.apex && h.File == other.File && slices.Equal(h.Sources, other.Sources)
+	return h.apex == other.apex && h.Copy == other.Copy && h.File == other.File && slices.Equal(h.Sources, other.Sources)
 }
 
 // disk is one zone's part of the store.

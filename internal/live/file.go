@@ -30,6 +30,9 @@ type fileEdit struct {
 
 // readFile reads the zone file, unless it is just what the head has merged.
 func (z *Zone) readFile(config Config, merged head) (fileEdit, error) {
+	if config.Secondary != nil {
+		return fileEdit{}, nil
+	}
 	paths := []string{config.File}
 	for _, known := range merged.Sources {
 		paths = append(paths, known.Path)
@@ -74,6 +77,9 @@ func (s source) edited() bool {
 // caller holds z.writing.
 func (z *Zone) reconcile(config Config, edit fileEdit) (*draft, error) {
 	d := z.begin(config)
+	if err := d.checkSecondary(); err != nil {
+		return nil, err
+	}
 	table, err := z.disk.loadOverrides()
 	if err != nil {
 		return nil, err
@@ -83,7 +89,7 @@ func (z *Zone) reconcile(config Config, edit fileEdit) (*draft, error) {
 		for _, read := range loaded.Sources {
 			d.head.Sources = append(d.head.Sources, source{Path: read.Path, SHA256: hex.EncodeToString(read.Digest[:])})
 		}
-		if z.Ready() {
+		if !z.empty() {
 			(&merge{draft: d, zone: z, overrides: table, filed: loaded.Zone}).run()
 			d.endTenures()
 		} else {

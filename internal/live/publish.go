@@ -26,6 +26,9 @@ func (z *Zone) Publish(by Publisher, records *zone.Snapshot) error {
 
 // publish makes the draft hold just the published records of its config.
 func (d *draft) publish(table *overrides) error {
+	if !d.apex.Has(dns.TypeSOA) {
+		return nil // a secondary that has no copy yet
+	}
 	wanted := map[slot]struct{}{}
 	for by, records := range d.config.Published {
 		if records == nil {

@@ -121,7 +121,7 @@ func (d *draft) checkDerivation() error {
 }
 
 // verbatim reports whether the zone must be served just as it was written.
-func (d *draft) verbatim() bool { return d.preSigned() }
+func (d *draft) verbatim() bool { return d.preSigned() || d.config.Mirrors() }
 
 // derive brings a draft's derived records into line with the rest of it. Edited
 // says that the draft differs from the version in service, and so has its new

@@ -39,6 +39,8 @@ type Config struct {
 	// Published holds the records that plugins add to the zone, by plugin. With
 	// nil for records, those that the plugin published last stay.
 	Published map[Publisher]*zone.Snapshot
+	// Secondary, unless it is nil, takes the place of File.
+	Secondary *Secondary
 
 	Derivation
 }
@@ -63,7 +65,8 @@ type Zone struct {
 
 	current atomic.Pointer[zone.Snapshot]
 
-	upkeep upkeep
+	upkeep    upkeep
+	transfers transfers
 
 	queueing sync.Mutex
 	queue    []*request
@@ -107,7 +110,7 @@ func (z *Zone) Origin() dnsname.Name { return z.origin }
 func (z *Zone) Snapshot() *zone.Snapshot { return z.current.Load() }
 
 // Ready reports whether there is a version to serve.
-func (z *Zone) Ready() bool { return z.Snapshot().Names().Len() > 0 }
+func (z *Zone) Ready() bool { return !z.empty() && !z.expired() }
 
 // Prepare reads what config names and checks that the zone can run that way,
 // but changes nothing. The function that it returns puts config into effect.
@@ -153,6 +156,7 @@ func (z *Zone) configure(config Config, edit fileEdit) error {
 	ctx, z.stopWorkers = context.WithCancel(z.life)
 	z.background.Go(func() { z.watchFile(ctx, config.Reload) })
 	z.startUpkeep(ctx)
+	z.startTransfers(ctx)
 	return nil
 }
 

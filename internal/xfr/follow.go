@@ -19,7 +19,7 @@ import (
 type Replica interface {
 	Held() Held
 	// Take puts a transfer into service until expires. If it fails, nothing changed.
-	Take(ctx context.Context, transfer *Transfer, expires time.Time) error
+	Take(transfer *Transfer, expires time.Time) error
 	// Confirm keeps the copy in service until a later time.
 	Confirm(expires time.Time)
 }
@@ -163,7 +163,7 @@ func (f *Follower) transfer(ctx context.Context, s *source, announced Version, f
 	incremental := from != nil
 	if err == nil {
 		incremental = transfer.Zone == nil
-		if err = f.take(ctx, transfer, announced); err != nil {
+		if err = f.take(transfer, announced); err != nil {
 			if err = fmt.Errorf("%s: %w", s, err); !incremental {
 				err = finalError{err}
 			}
@@ -192,10 +192,10 @@ func (f *Follower) transfer(ctx context.Context, s *source, announced Version, f
 	return nil
 }
 
-func (f *Follower) take(ctx context.Context, transfer *Transfer, announced Version) error {
+func (f *Follower) take(transfer *Transfer, announced Version) error {
 	soa := zone.ReadSOA(transfer.SOA.Set())
 	if soa.Serial != announced.Serial && !zone.SerialAfter(soa.Serial, announced.Serial) {
 		return fmt.Errorf("it announced serial %d and sent %d", announced.Serial, soa.Serial)
 	}
-	return f.replica.Take(ctx, transfer, time.Now().Add(Lifetime(soa, announced.Expire)))
+	return f.replica.Take(transfer, time.Now().Add(Lifetime(soa, announced.Expire)))
 }

@@ -51,6 +51,12 @@ func (k *Key) Name() dnsname.Name { return k.name }
 // Secret returns the secret in base64.
 func (k *Key) Secret() string { return base64.StdEncoding.EncodeToString([]byte(k.secret)) }
 
+// HasSecret reports whether a secret in base64 is the key's.
+func (k *Key) HasSecret(secret string) bool {
+	octets, err := base64.StdEncoding.DecodeString(secret)
+	return err == nil && string(octets) == k.secret
+}
+
 // String returns the key's name, so that no log shows the secret.
 func (k *Key) String() string { return k.name.String() }
 

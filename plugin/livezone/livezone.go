@@ -4,6 +4,7 @@ package livezone
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"slices"
 	"sync/atomic"
@@ -40,6 +41,9 @@ func (*LiveZone) Name() string { return pluginName }
 // ServeDNS implements plugin.Handler.
 func (l *LiveZone) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg) (int, error) {
 	state := request.Request{W: w, Req: r}
+	if secondary := l.notifiedZone(r); secondary != nil {
+		return serveNotify(ctx, state, secondary)
+	}
 	query, answerable := answer.QueryOf(r, state.Proto() == "tcp")
 	// Only the deleg plugin makes a server DELEG-aware, and it answers at cuts itself.
 	query.DE = false
@@ -77,6 +81,9 @@ func (l *LiveZone) Transfer(name string, serial uint32) (<-chan []dns.RR, error)
 	origin, err := dnsname.Parse(name)
 	if err != nil || l.zones[origin] == nil {
 		return nil, transfer.ErrNotAuthoritative
+	}
+	if !l.zones[origin].Zone.Ready() {
+		return nil, fmt.Errorf("the zone %s has no version in service to transfer", origin)
 	}
 	return host.Stream(l.zones[origin].Zone.Transfer(serial)), nil
 }

@@ -84,6 +84,7 @@ func (o *observer) forget() {
 	}
 	delete(observed, o.label)
 	o.Signing(nil)
+	o.forgetTransfers()
 	for _, gauge := range []*prometheus.GaugeVec{serialGauge, namesGauge, brokenGauge} {
 		gauge.DeleteLabelValues(o.label)
 	}

@@ -26,20 +26,23 @@ type directive struct {
 	where  string
 	origin dnsname.Name
 	config live.Config
+
+	transfers *transferSetup
 }
 
 func setup(c *caddy.Controller) error {
 	block := host.BlockOf(c)
 	handler := &LiveZone{block: block, zones: map[dnsname.Name]*host.Live{}}
+	front := gate{live: handler, secrets: block.Config.TsigSecret, required: map[dnsname.Name][]dnsname.Name{}}
 	for c.Next() {
-		d, err := parse(c, block)
+		d, err := parse(c, block, &keyring{block: block, secrets: front.secrets})
 		if _, twice := handler.zones[d.origin]; err == nil && twice {
 			err = c.Errf("the zone %s is given twice", d.origin)
 		}
 		if err != nil {
 			return plugin.Error(pluginName, err)
 		}
-		handler.zones[d.origin] = nil
+		handler.zones[d.origin], front.required[d.origin] = nil, d.transfers.required
 		block.On(host.Open, pluginName, func() (err error) {
 			handler.zones[d.origin], err = d.open(block)
 			return err
@@ -47,14 +50,15 @@ func setup(c *caddy.Controller) error {
 	}
 	block.On(host.Link, pluginName, func() error {
 		handler.backends = block.Backends()
-		return nil
+		return block.CheckTSIG()
 	})
 	block.On(host.Activate, pluginName, func() error { handler.started.Store(true); return nil })
+	front.install(block)
 	block.Add(handler, func(next plugin.Handler) { handler.Next = next })
 	return nil
 }
 
-func parse(c *caddy.Controller, block *host.Block) (d directive, err error) {
+func parse(c *caddy.Controller, block *host.Block, keys *keyring) (d directive, err error) {
 	d.where = host.Where(c)
 	args := c.RemainingArgs()
 	if len(args) < 1 || len(args) > 2 {
@@ -64,13 +68,20 @@ func parse(c *caddy.Controller, block *host.Block) (d directive, err error) {
 		return d, err
 	}
 	d.config = live.Config{File: block.Path(args[0]), Reload: 2 * time.Second, JournalBytes: 16 << 20}
-	err = host.Options{
+	d.transfers = &transferSetup{}
+	err = d.transfers.options(block, &d.config, host.Options{
 		"reload": host.Duration(&d.config.Reload, 0),
 
 		"sign":          signOption(block, &d.config.Derivation),
 		"deleg_from_ns": host.Flag(&d.config.DELEGFromNS),
-	}.Parse(c)
-	return d, err
+	}).Parse(c)
+	if err != nil {
+		return d, err
+	}
+	if err := d.transfers.finish(args[0], keys, &d.config); err != nil {
+		return d, fmt.Errorf("%s: %w", d.where, err)
+	}
+	return d, nil
 }
 
 // zoneKey names a zone in the process: a store holds one zone of a name.
@@ -124,7 +135,7 @@ func (d directive) open(block *host.Block) (*host.Live, error) {
 		return nil, fmt.Errorf("%s: the zone %s is set up differently at %s; "+
 			"two versions of a zone need a `zonecut { state DIR }` each", d.where, d.origin, claimed.first.where)
 	}
-	block.NotifyOn(shared.observer.subscribe(block), d.origin)
+	d.transfers.notify(block, key, shared)
 	return &claimed.Live, nil
 }
 

@@ -1,0 +1,68 @@
+package livezone
+
+import (
+	"context"
+	"net/netip"
+	"time"
+
+	"github.com/coredns/coredns/plugin/tsig"
+	"github.com/coredns/coredns/request"
+	"github.com/miekg/dns"
+
+	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/host"
+)
+
+// zoneAt returns the zone whose apex a request names, or nil.
+func (l *LiveZone) zoneAt(r *dns.Msg) *host.Live {
+	origin, err := dnsname.Parse(r.Question[0].Name)
+	if err != nil || r.Question[0].Qclass != dns.ClassINET {
+		return nil
+	}
+	return l.zones[origin]
+}
+
+// notifiedZone returns the secondary that a request is a NOTIFY for, or nil.
+func (l *LiveZone) notifiedZone(r *dns.Msg) *host.Live {
+	if r.Opcode == dns.OpcodeNotify && r.Question[0].Qtype == dns.TypeSOA {
+		if found := l.zoneAt(r); found != nil && found.Config.Secondary != nil {
+			return found
+		}
+	}
+	return nil
+}
+
+// verifiedKey returns the name of the key that a request was signed with, or
+// nil. It may be the key of any server block on the listener.
+func verifiedKey(ctx context.Context, state request.Request) *dnsname.Name {
+	text, verified := tsig.ValidatedKeyName(ctx)
+	if signature := state.Req.IsTsig(); signature != nil { // the tsig plugin would have taken it off
+		text, verified = signature.Hdr.Name, state.W.TsigStatus() == nil
+	}
+	if name, err := dnsname.Parse(text); verified && err == nil {
+		return &name
+	}
+	return nil
+}
+
+// serveNotify answers a NOTIFY (RFC 1996). Nothing in it is believed: it only
+// has the primary asked.
+func serveNotify(ctx context.Context, state request.Request, secondary *host.Live) (int, error) {
+	reply := new(dns.Msg).SetReply(state.Req)
+	key, signature := verifiedKey(ctx, state), state.Req.IsTsig()
+	from, err := netip.ParseAddr(state.IP())
+	switch {
+	case signature != nil && key == nil:
+		reply.Rcode = dns.RcodeNotAuth
+	case err != nil || !secondary.Zone.Notified(from, key):
+		reply.Rcode = dns.RcodeRefused
+	default:
+		reply.Authoritative = true
+	}
+	notifiesReceived.WithLabelValues(secondary.Zone.Origin().String(), resultOf(reply.Authoritative)).Inc()
+	if signature != nil && key != nil {
+		state.SizeAndDo(reply) // or the OPT would come after the TSIG
+		reply.SetTsig(signature.Hdr.Name, signature.Algorithm, signature.Fudge, time.Now().Unix())
+	}
+	return dns.RcodeSuccess, state.W.WriteMsg(reply)
+}
