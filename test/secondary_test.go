@@ -70,7 +70,7 @@ func TestLivezoneFollowsPeers(t *testing.T) {
 			awaitTXT(t, secondary.addr, "0")
 			for i, script := range []string{
 				"update add child.example. 300 NS ns.child.example.\nupdate add ns.child.example. 300 A 127.0.0.2",
-				"update add mixed.example. 60 MX 2 mail.example.\nupdate delete host7.example.",
+				"update add mixed.example. 60 MX 2 ns.example.\nupdate delete host7.example.",
 				"update delete child.example.\nupdate delete mixed.example. MX 1 ns.example.",
 			} {
 				script += fmt.Sprintf("\nupdate delete v.example.\nupdate add v.example. 300 TXT %d", i+1)
@@ -256,7 +256,7 @@ func TestBumpInTheWireSigner(t *testing.T) {
 			if rrtype := record.Header().Rrtype; dns.Type(rrtype).String() == "DSYNC" {
 				record = asUnknown(t, record)
 			}
-			fmt.Fprintln(&dump, record)
+			fmt.Fprintln(&dump, strings.ReplaceAll(record.String(), "DSYNC", "TYPE66")) // ldns lacks the name
 		}
 		if out, err := testbed.Run(t, testbed.Need(t, "ldns-verify-zone"), testbed.WriteFile(t, edge.dir, "dump", dump.String())); err != nil {
 			t.Errorf("at %s: %v\n%s", text, err, out)

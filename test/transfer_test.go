@@ -46,7 +46,7 @@ func newXfrNode(t *testing.T) *xfrNode {
 
 // corefile has livezone with its FILE and options, and further lines for the block.
 func (n *xfrNode) corefile(file, options string, more ...string) string {
-	return fmt.Sprintf("example.:%d {\nbind 127.0.0.1\nzonecut {\nreach 127.0.0.0/8 ::1/128\n}\nprometheus %s\n%s"+
+	return fmt.Sprintf("example.:%d {\nbind 127.0.0.1\nzonecut {\nreach 127.0.0.0/8 ::1/128\nchecks local\n}\nprometheus %s\n%s"+
 		"transfer {\nto *\n}\nlivezone %s {\nreload 20ms\n%s\n}\n%s\n}\n", n.port, n.metrics, xfrTSIG, file, options, strings.Join(more, "\n"))
 }
 

@@ -37,7 +37,6 @@ func (p Peer) String() string { return p.Addr.String() }
 type Logger interface {
 	Infof(format string, v ...any)
 	Warningf(format string, v ...any)
-	Errorf(format string, v ...any)
 }
 
 func (p Peer) via(dialer reach.Dialer) reach.Dialer {

@@ -13,6 +13,9 @@ const (
 	minExpire   = 3 * time.Second
 	// maxBackoff is the longest wait while there is nothing to serve.
 	maxBackoff = time.Minute
+	// quickRetries come before the SOA's RETRY, so that a lost packet or a
+	// restart of the primary does not cost a change hours.
+	quickRetries = 3
 )
 
 // Held describes a secondary's copy.
@@ -75,8 +78,10 @@ func nextLook(held Held, failures int, now time.Time) time.Duration {
 	switch {
 	case left <= 0:
 		wait = min(wait, seconds(soa.Retry))
-	case failures > 0:
+	case failures > quickRetries:
 		wait = min(seconds(soa.Retry), left)
+	case failures > 0:
+		wait = min(wait, seconds(soa.Retry), left)
 	default: // a refresh that comes after the expiry would be too late
 		wait = min(seconds(soa.Refresh), left/2)
 	}

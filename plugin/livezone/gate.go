@@ -30,19 +30,40 @@ type gate struct {
 // install puts the gate before the block's transfer plugin, if there is one. A
 // block's plugins are nameless until the chain is built, so it tries each place.
 func (g gate) install(block *host.Block) {
+	var placed *gate // the chain is built from its end
 	probe := func(next plugin.Handler) plugin.Handler {
-		if next == nil || next.Name() != "transfer" {
-			return next
+		switch {
+		case next != nil && next.Name() == "transfer":
+			placed = &gate{next: next, live: g.live, secrets: g.secrets, required: g.required}
+			return placed
+		case next != nil && next.Name() == "minimal" && placed != nil:
+			return shortcut{next: next, gate: placed}
 		}
-		placed := g
-		placed.next = next
-		return &placed
+		return next
 	}
 	var plugins []plugin.Plugin
 	for _, earlier := range block.Config.Plugin {
 		plugins = append(plugins, probe, earlier)
 	}
 	block.Config.Plugin = plugins
+}
+
+// shortcut leads transfers past the minimal plugin, which passes on only the
+// last message of a reply.
+type shortcut struct {
+	next plugin.Handler
+	gate *gate
+}
+
+// Name implements plugin.Handler.
+func (shortcut) Name() string { return pluginName + "_shortcut" }
+
+// ServeDNS implements plugin.Handler.
+func (s shortcut) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg) (int, error) {
+	if qtype := r.Question[0].Qtype; (qtype == dns.TypeAXFR || qtype == dns.TypeIXFR) && s.gate.live.zoneAt(r) != nil {
+		return s.gate.ServeDNS(ctx, w, r)
+	}
+	return s.next.ServeDNS(ctx, w, r)
 }
 
 // Name implements plugin.Handler.
