@@ -139,7 +139,7 @@ func TestBadTransfersChangeNothing(t *testing.T) {
 		"no other data":      changesTo(2, "a CNAME b"),
 		"only one record":    wholeTransfer(2, "a CNAME b", "a CNAME c"),
 		"not at the apex":    withDELEG(changesTo(2), "example.", servers),
-		"malformed":          withDELEG(changesTo(2), "b.example.", wire.Rdata(servers[:6])),
+		"ends inside a key":  withDELEG(changesTo(2), "b.example.", wire.Rdata(servers[:6])),
 		"has no signature":   withDELEG(changesTo(2, signed), "b.example.", servers),
 		"the disk is full":   changesTo(2, "b A 192.0.2.1"),
 	} {
