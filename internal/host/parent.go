@@ -1,11 +1,11 @@
 package host
 
 import (
-	"errors"
 	"fmt"
 
 	"github.com/zonecut/zonecut/internal/announce"
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/livecheck"
 	"github.com/zonecut/zonecut/internal/parent"
 	"github.com/zonecut/zonecut/internal/store"
 )
@@ -42,7 +42,7 @@ func (b *Block) Parent(origin dnsname.Name, pluginName string) (*parent.Parent, 
 		return p, nil
 	}
 	if b.Settings.Checks == ChecksLive {
-		return nil, errors.New("this build cannot check a child's servers; set `zonecut { checks local }`")
+		p.Checker = &livecheck.Checker{Prober: b.Prober()}
 	}
 	state, err := b.Store()
 	if err != nil {

@@ -1,0 +1,97 @@
+package livecheck
+
+import (
+	"slices"
+
+	"github.com/miekg/dns"
+
+	"github.com/zonecut/zonecut/internal/delegation"
+	"github.com/zonecut/zonecut/internal/probe"
+)
+
+const unreachable = dns.ExtendedErrorCodeNoReachableAuthority
+
+// namesResolve: every name of a server has addresses, and all of them are known.
+// Glue makes up for a lookup that fails, as it does for resolvers.
+func namesResolve(f *facts) *delegation.Refusal {
+	for _, source := range f.sources {
+		isNew := f.isNew(source.Lead)
+		_, leftOut := sourceOf(f.leftOut.Unresolved, source.Lead)
+		switch {
+		case isNew && source.Alias:
+			return refuse(prohibited, "name the host itself", "the name server %s is an alias", source.Lead)
+		case source.Err == nil || len(source.Given) > 0:
+		case isNew:
+			return refuse(unreachable, "publish its addresses first", "%s cannot be resolved: %v", source.Lead, source.Err)
+		case !leftOut && !f.onlyPrunes():
+			return refuse(unreachable, "repair or remove it", "%s cannot be resolved: %v", source.Lead, source.Err)
+		}
+	}
+	return nil
+}
+
+// serversAnswer: every address answers authoritatively. One that this host has
+// no route to is left out; one that was there before may stay dead while other
+// dead ones are removed, or once a scan has waited for it in vain.
+func serversAnswer(f *facts) *delegation.Refusal {
+	for _, s := range f.servers {
+		leftOut := slices.ContainsFunc(f.leftOut.Servers, func(other probe.Server) bool { return other.Addr == s.Addr })
+		switch {
+		case s.failure == nil || s.failure.Status == probe.Unroutable:
+		case s.added && s.failure.Status == probe.Guarded:
+			return refuseDead(s, "use an address that the parent may contact")
+		case s.added:
+			return refuseDead(s, "have it serve the zone first")
+		case !leftOut && !f.onlyPrunes():
+			return refuseDead(s, f.remedyForKept(s))
+		}
+	}
+	return nil
+}
+
+func refuseDead(s server, remedy string) *delegation.Refusal {
+	return refuse(unreachable, remedy, "%s is %s: %s", s.Server, s.failure.Status, s.failure.Detail)
+}
+
+func (f *facts) remedyForKept(s server) string {
+	if f.nsChanges() && f.keptByDELEGAlone(s) {
+		return moveDELEG
+	}
+	return "repair or remove it"
+}
+
+// eachWayWorks: a resolver goes by NS or by DELEG and never falls back, so each
+// that the delegation has needs a server that answered. Nothing excuses this.
+func eachWayWorks(f *facts) *delegation.Refusal {
+	for _, way := range []struct {
+		name  string
+		used  bool
+		leads func(server) bool
+	}{
+		{"NS", !f.After.NS().Empty() || f.After.DELEG().Empty(), server.inNS},
+		{"DELEG", !f.After.DELEG().Empty(), server.inDELEG},
+	} {
+		if !way.used || slices.ContainsFunc(f.servers, func(s server) bool { return way.leads(s) && s.failure == nil }) {
+			continue
+		}
+		remedy := "the " + way.name + " set needs a server that works"
+		if at := slices.IndexFunc(f.servers, way.leads); at >= 0 {
+			s := f.servers[at]
+			return refuse(unreachable, remedy, "no server in the %s set would answer: %s is %s: %s", way.name, s.Server, s.failure.Status, s.failure.Detail)
+		}
+		return refuse(unreachable, remedy, "no server in the %s set of %s would have an address", way.name, f.child())
+	}
+	return nil
+}
+
+// newNamesAreSeen: leaving out unroutable addresses must not let in a server that nobody has heard from.
+func newNamesAreSeen(f *facts) *delegation.Refusal {
+	for _, source := range f.sources {
+		heard := func(s server) bool { return s.failure == nil && slices.Contains(s.Leads, source.Lead) }
+		if f.grows(source) && !slices.ContainsFunc(f.servers, heard) {
+			return refuse(unreachable, "give it an address of the other family too",
+				"%s cannot be checked: the parent has no route to %s", source.Lead, listOf(slices.Concat(source.Given, without(source.Resolved, source.Given))))
+		}
+	}
+	return nil
+}
