@@ -31,6 +31,7 @@ func rootCommand() *cobra.Command {
 	root.AddCommand(keygenCommand())
 	root.AddCommand(queryCommand())
 	root.AddCommand(resolveCommand())
+	root.AddCommand(zoneCommand(), signerCommand(), keysCommand(), changesCommand(), auditCommand(), statusCommand())
 	return root
 }
 

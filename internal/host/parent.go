@@ -52,6 +52,7 @@ func (b *Block) Parent(origin dnsname.Name, pluginName string) (*parent.Parent, 
 	if err != nil {
 		return nil, err
 	}
+	b.Admin(origin).Parent = p
 	p.Policy, p.Review, p.Now = b.Settings.Policy, b.Settings.Changes.Review, b.Settings.Now
 	p.Target, err = b.target(p, pluginName)
 	return p, err

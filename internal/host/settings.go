@@ -25,6 +25,7 @@ type Settings struct {
 	State  string
 	Checks Checks
 	Policy delegation.Policy
+	Admin  Admin
 	// Changes says where accepted changes go.
 	Changes Changes
 	// Now is the clock that is passed to protocol logic.

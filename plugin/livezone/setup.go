@@ -136,6 +136,7 @@ func (d directive) open(block *host.Block) (*host.Live, error) {
 			"two versions of a zone need a `zonecut { state DIR }` each", d.where, d.origin, claimed.first.where)
 	}
 	d.transfers.notify(block, key, shared)
+	block.Admin(d.origin).Live = shared.Zone
 	return &claimed.Live, nil
 }
 

@@ -2,6 +2,7 @@
 package zonecut
 
 import (
+	"maps"
 	"math"
 
 	"cmp"
@@ -31,7 +32,7 @@ func parse(c *caddy.Controller, block *host.Block) error {
 	if len(c.RemainingArgs()) > 0 {
 		return c.ArgErr()
 	}
-	err := withChanges(block, host.Options{
+	options := withChanges(block, host.Options{
 		"state":  block.PathOption("DIR", &settings.State),
 		"checks": host.Choice(&settings.Checks, host.ChecksLive, host.ChecksLocal),
 		"reach": {Usage: "CIDR...", Parse: func(args []string) (err error) {
@@ -62,7 +63,12 @@ func parse(c *caddy.Controller, block *host.Block) error {
 		"max_ds":    host.Number(&settings.Policy.MaxDS, 0, maxCount),
 		"max_deleg": host.Number(&settings.Policy.MaxDELEG, 1, maxCount),
 		"max_glue":  host.Number(&settings.Policy.MaxGlue, 1, maxCount),
-	}).Parse(c)
+	})
+	maps.Copy(options, adminOptions(block))
+	err := options.Parse(c)
+	if admin := settings.Admin; err == nil && admin.Access.Certificate != nil && !admin.Listen.IsValid() {
+		return c.Err("admin_tls needs `admin ADDRESS:PORT TOKEN_FILE`")
+	}
 	if err == nil && c.Next() {
 		return c.Err(plugin.ErrOnce.Error())
 	}
