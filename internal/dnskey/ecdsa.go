@@ -5,7 +5,11 @@ import (
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
+	"errors"
 	"math/big"
+
+	"golang.org/x/crypto/cryptobyte"
+	"golang.org/x/crypto/cryptobyte/asn1"
 )
 
 // ecdsaScheme is RFC 6605: a key is x|y and a signature is r|s.
@@ -89,6 +93,23 @@ func (e *ecdsaSecret) sign(data []byte) ([]byte, error) {
 	signature := make([]byte, 2*size)
 	r.FillBytes(signature[:size])
 	s.FillBytes(signature[size:])
+	return signature, nil
+}
+
+func (e *ecdsaSecret) signRepeatably(data []byte) ([]byte, error) {
+	der, err := e.key.Sign(nil, digest(e.scheme.hash, data), e.scheme.hash)
+	if err != nil {
+		return nil, err
+	}
+	var r, s []byte
+	var pair cryptobyte.String
+	if input := cryptobyte.String(der); !input.ReadASN1(&pair, asn1.SEQUENCE) || !pair.ReadASN1Integer(&r) || !pair.ReadASN1Integer(&s) {
+		return nil, errors.New("crypto/ecdsa made a malformed signature")
+	}
+	size := e.scheme.size()
+	signature := make([]byte, 2*size)
+	copy(signature[size-len(r):], r)
+	copy(signature[2*size-len(s):], s)
 	return signature, nil
 }
 

@@ -33,6 +33,15 @@ func (k *Private) Public() Public { return k.public }
 // Sign returns a signature over data, in its DNS form.
 func (k *Private) Sign(data []byte) ([]byte, error) { return k.secret.sign(data) }
 
+// SignRepeatably is Sign, but an ECDSA key takes its nonce from the data (RFC
+// 6979), which is a quarter faster.
+func (k *Private) SignRepeatably(data []byte) ([]byte, error) {
+	if secret, ok := k.secret.(*ecdsaSecret); ok {
+		return secret.signRepeatably(data)
+	}
+	return k.Sign(data)
+}
+
 // String names the key.
 func (k *Private) String() string {
 	return fmt.Sprintf("%s key %d", k.public.Algorithm, k.public.Tag())

@@ -129,7 +129,10 @@ func (d *draft) checkPreSigned(table *overrides) error {
 func (z *Zone) apply(config Config, edit fileEdit) error {
 	d, err := z.reconcile(config, edit)
 	if err == nil {
-		err = z.commit(d)
+		if edit.loaded != nil {
+			edit.loaded.Zone = nil // or all of it stays in memory beside its signed copy
+		}
+		err = d.thriftily(z.commit)
 	}
 	if err != nil {
 		return err
@@ -141,7 +144,7 @@ func (z *Zone) apply(config Config, edit fileEdit) error {
 		if edit.loaded.Report.HasDELEG {
 			z.warnIfUnaware()
 		}
-		if edit.loaded.Zone.Names().Len() > zone.MaxTracked {
+		if z.Snapshot().Names().Len() > zone.MaxTracked {
 			z.background.Go(debug.FreeOSMemory)
 		}
 	}

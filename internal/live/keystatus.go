@@ -12,6 +12,7 @@ import (
 	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/rollover"
 	"github.com/zonecut/zonecut/internal/signer"
+	"github.com/zonecut/zonecut/rr"
 )
 
 // ErrNotSigning is the error for an order about the keys of a zone that is not signed here.
@@ -186,6 +187,11 @@ func (z *Zone) warn(d *draft) {
 	var warnings []string
 	if state := d.head.derived; state.signer != nil {
 		warnings = state.signer.Warnings(d.apex, state.census.MaxTTL)
+		for _, key := range signer.Foreign(d.apex, nil) {
+			if key.Flags&rr.FlagADT != 0 && !d.config.DELEGAware {
+				warnings = append(warnings, fmt.Sprintf("the foreign DNSKEY %d has the ADT flag: %v", key.Tag(), errNeedsDELEG))
+			}
+		}
 	}
 	if d.apex.Has(dns.TypeZONEMD) && !d.txn.Apex().Has(dns.TypeZONEMD) {
 		warnings = append(warnings, fmt.Sprintf("its ZONEMD is left out: only scheme 1 with SHA-384 or SHA-512 is kept up to date, "+

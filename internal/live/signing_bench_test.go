@@ -3,12 +3,14 @@ package live
 import (
 	"crypto/md5" //nolint:gosec // tld-zone names its children so
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
 	"runtime"
+	"runtime/debug"
 	"slices"
 	"strconv"
 	"strings"
@@ -24,50 +26,28 @@ import (
 	"github.com/zonecut/zonecut/internal/zone"
 )
 
-// BenchmarkSignedRegistry loads and signs a tld-zone, and then times one DS
-// change after another, each signed and on disk. The peak memory is the
-// process's, so run one case at a time.
+// BenchmarkSignedRegistry loads and signs a tld-zone of a million delegations,
+// and then times DS changes, each signed and on disk. They take turns with the
+// same in a zone of ten thousand, so that a busy machine slows both alike. The
+// peak memory is the process's, so run one case at a time.
 func BenchmarkSignedRegistry(b *testing.B) {
-	for name, chain := range map[string]signer.Chain{"nsec": signer.NSEC, "nsec3": signer.NSEC3} {
-		for _, size := range []int{10_000, 1_000_000} {
-			b.Run(fmt.Sprint(name, "/", size), func(b *testing.B) { benchmarkSignedRegistry(b, chain, size) })
-		}
-	}
+	b.Run("nsec", func(b *testing.B) { benchmarkSignedRegistry(b, signer.NSEC) })
+	b.Run("nsec3", func(b *testing.B) { benchmarkSignedRegistry(b, signer.NSEC3) })
 }
 
-func benchmarkSignedRegistry(b *testing.B, chain signer.Chain, size int) {
-	r := newSignedRig(b, filepath.Join(b.TempDir(), "zone"))
-	r.unchecked, r.config.Sign.Chain = true, chain
-	file, err := os.Create(r.config.File)
-	r.must(err)
-	generate := exec.CommandContext(b.Context(), testbed.Need(b, "python3"),
-		filepath.Join(testbed.Root(b), "test", "conformance", "tld-zone"), "zone", strconv.Itoa(size))
-	generate.Stdout = file
-	r.must(generate.Run())
-	r.must(file.Close())
-
-	start := time.Now()
-	r.restart()
-	load := time.Since(start)
-	var took []time.Duration
-	for i := 0; b.Loop(); i++ {
-		label := md5.Sum([]byte(strconv.Itoa(i * 7919 % size))) //nolint:gosec // as above
-		child := dnsname.MustParse(fmt.Sprintf("%x.tld.", label[:5]))
-		ds := wire.Rdata(binary.BigEndian.AppendUint64([]byte("\x00\x01\x0d\x02"+strings.Repeat("x", 24)), uint64(i)))
-		start = time.Now()
-		r.must(r.Change(func(e *Editor) error {
-			e.Put(child, zone.NewRRset(zone.Of(dns.TypeDS), 3600, ds))
-			return nil
-		}))
-		took = append(took, time.Since(start))
-		if node := r.Snapshot().Node(child); !node.Has(dns.TypeNS) || node.Get(zone.SignaturesOf(dns.TypeDS)).Empty() {
-			b.Fatalf("%s is no delegation with a signed DS", child)
-		}
+func benchmarkSignedRegistry(b *testing.B, chain signer.Chain) {
+	small, large := newRegistry(b, chain, 10_000), newRegistry(b, chain, 1_000_000)
+	debug.FreeOSMemory() // as the zone does by itself just now
+	for b.Loop() {
+		small.changeDS()
+		large.changeDS()
 	}
-	slices.Sort(took)
-	b.ReportMetric(took[len(took)/2].Seconds()*1000, "median-ms")
-	b.ReportMetric(took[len(took)*99/100].Seconds()*1000, "p99-ms")
-	b.ReportMetric(load.Seconds(), "load-s")
+	for name, r := range map[string]*registry{"10k": small, "1M": large} {
+		slices.Sort(r.took)
+		b.ReportMetric(r.took[len(r.took)/2].Seconds()*1000, name+"-median-ms")
+		b.ReportMetric(r.took[len(r.took)*99/100].Seconds()*1000, name+"-p99-ms")
+	}
+	b.ReportMetric(large.load.Seconds(), "load-s")
 	status, _ := os.ReadFile("/proc/self/status")
 	if peak := regexp.MustCompile(`VmHWM:\s+(\d+) kB`).FindSubmatch(status); peak != nil {
 		kB, _ := strconv.Atoi(string(peak[1]))
@@ -78,11 +58,54 @@ func benchmarkSignedRegistry(b *testing.B, chain signer.Chain, size int) {
 	runtime.ReadMemStats(&memory)
 	b.ReportMetric(float64(memory.HeapAlloc)/(1<<20), "heap-MB")
 
-	serial := r.Snapshot().SOA().Serial
-	start = time.Now()
-	r.restart()
+	serial, start := large.Snapshot().SOA().Serial, time.Now()
+	large.restart()
 	b.ReportMetric(time.Since(start).Seconds(), "restart-s")
-	if r.Snapshot().SOA().Serial != serial {
+	if large.Snapshot().SOA().Serial != serial {
 		b.Error("the restart signed something again")
+	}
+}
+
+type registry struct {
+	*signedRig
+	size int
+	load time.Duration
+	took []time.Duration
+}
+
+func newRegistry(b *testing.B, chain signer.Chain, size int) *registry {
+	r := &registry{signedRig: newSignedRig(b, filepath.Join(b.TempDir(), "zone")), size: size}
+	r.unchecked, r.config.Sign.Chain = true, chain
+	file, err := os.Create(r.config.File)
+	r.must(err)
+	generate := exec.CommandContext(b.Context(), testbed.Need(b, "python3"),
+		filepath.Join(testbed.Root(b), "test", "conformance", "tld-zone"), "zone", strconv.Itoa(size))
+	generate.Stdout = file
+	r.must(errors.Join(generate.Run(), file.Close()))
+
+	start := time.Now()
+	r.restart()
+	r.load = time.Since(start)
+	testbed.Eventually(b, func() error {
+		if status, _ := r.Signing(); status.Expires.IsZero() {
+			return errors.New("the first survey is under way")
+		}
+		return nil
+	})
+	return r
+}
+
+func (r *registry) changeDS() {
+	label := md5.Sum([]byte(strconv.Itoa(len(r.took) * 7919 % r.size))) //nolint:gosec // as above
+	child := dnsname.MustParse(fmt.Sprintf("%x.tld.", label[:5]))
+	ds := wire.Rdata(binary.BigEndian.AppendUint64([]byte("\x00\x01\x0d\x02"+strings.Repeat("x", 24)), uint64(len(r.took))))
+	start := time.Now()
+	r.must(r.Change(func(e *Editor) error {
+		e.Put(child, zone.NewRRset(zone.Of(dns.TypeDS), 3600, ds))
+		return nil
+	}))
+	r.took = append(r.took, time.Since(start))
+	if node := r.Snapshot().Node(child); !node.Has(dns.TypeNS) || node.Get(zone.SignaturesOf(dns.TypeDS)).Empty() {
+		r.t.Fatalf("%s is no delegation with a signed DS", child)
 	}
 }

@@ -285,3 +285,16 @@ func TestFirstDELEGComesWithADT(t *testing.T) {
 		}
 	})
 }
+
+func TestPublishedRecordsAreSigned(t *testing.T) {
+	underFakeClock(t, func(r *signedRig) {
+		r.config.Published = map[Publisher]*zone.Snapshot{"dsync": nil}
+		r.restart()
+		name, records := dnsname.MustParse("*._dsync.tld."), zone.Empty(r.Origin()).Edit()
+		records.Put(name, zone.NewRRset(zone.Of(rr.TypeDSYNC), 60, "\x00\x3b\x01\x00\x35\x03tld\x00"))
+		r.must(r.Publish("dsync", records.Snapshot()))
+		if node := r.Snapshot().Node(name); !node.Has(dns.TypeNSEC) || len(node.AppendSignatures(nil, rr.TypeDSYNC)) != 1 {
+			t.Errorf("%v", node.AppendAll(nil))
+		}
+	})
+}

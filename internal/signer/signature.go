@@ -169,7 +169,7 @@ func (r *run) signature(key signingKey, name dnsname.Name, set, held zone.RRset)
 	}
 	var room [8]wire.Rdata
 	data := wire.AppendSignedData(make([]byte, 0, 192), header, name, slices.AppendSeq(room[:0], set.All()))
-	signature, err := key.Sign(data)
+	signature, err := key.SignRepeatably(data)
 	if err != nil {
 		return "", err
 	}
