@@ -346,3 +346,36 @@ func TestZONEMDOfAnUnsignedZone(t *testing.T) {
 		t.Errorf("%v\n%s", err, out)
 	}
 }
+
+func TestUpdatesAndDSYNCAreSigned(t *testing.T) {
+	t.Parallel()
+	s, receiver := newSignedServer(t, "example.", unsignedZone), testbed.Addr(testbed.Port(t))
+	keys := t.TempDir()
+	key := testbed.Keygen(t, keys, "secure.example.", "ED25519")
+	plugins := []string{
+		"deleg", "zonecut {\nchecks local\n}", "dsync {\ntarget update.example. 127.0.0.1\n}",
+		fmt.Sprintf("ddnsrecv {\nlisten %s\nkeys %s\n}", receiver, keys),
+	}
+	update := func(script string) {
+		t.Helper()
+		if out, err := testbed.Nsupdate(t, receiver, key, "example.", script); err != nil {
+			t.Fatalf("%v\n%s", err, out)
+		}
+	}
+	s.start("sign nsec3 {\nopt_out\n}", plugins...)
+	update("update delete secure.example. DS\n")
+	s.verify()
+	update("update add secure.example. 300 DS 7 13 2 " + strings.Repeat("07", 32) + "\n")
+	s.Kill()
+	s.Restart()
+	if text := s.verify(); !strings.Contains(text, "\tDS\t7 13 2 ") || !strings.Contains(text, "\tRRSIG\tDSYNC ") {
+		t.Errorf("the new DS or the signed DSYNC is missing in\n%s", text)
+	}
+
+	s.reload("sign\ndeleg_from_ns", plugins...)
+	update("update add ns.secure.example. 300 A 127.0.1.9\n")
+	if reply := testbed.Ask(t, s.addr, "secure.example.", rr.TypeDELEG, testbed.DE, testbed.DO); len(reply.Answer) != 2 ||
+		!strings.Contains(reply.String(), "server-ipv4=127.0.1.1,127.0.1.9") {
+		t.Errorf("the DELEG does not follow the glue:\n%s", reply)
+	}
+}
