@@ -29,6 +29,9 @@ const (
 	// bulkRead is how much one transaction may read before the pages that it
 	// mapped are given back, lest a loaded zone count twice as resident memory.
 	bulkRead = 4 << 20
+	// longFreelist is how many free pages are worth listing in every commit. A
+	// longer list, as a dropped checkpoint leaves, is rebuilt by Open instead.
+	longFreelist = 500
 )
 
 var checksums = crc32.MakeTable(crc32.Castagnoli)
@@ -152,7 +155,10 @@ func (e *embedded) View(read func(Reader) error) (err error) {
 
 func (e *embedded) Update(write func(Tx) error) (err error) {
 	defer reportDamage(&err, debug.SetPanicOnFault(true))
-	return e.db.Update(func(tx *bolt.Tx) error { return write(&boltTx{tx: tx}) })
+	return e.db.Update(func(tx *bolt.Tx) error {
+		e.db.NoFreelistSync = e.db.Stats().FreePageN > longFreelist
+		return write(&boltTx{tx: tx})
+	})
 }
 
 func (e *embedded) Close() error { return e.db.Close() }
