@@ -92,7 +92,14 @@ func (s *signedServer) dump() string {
 			s.t.Fatal(envelope.Error)
 		}
 		for _, record := range envelope.RR {
-			lines = append(lines, record.String()+"\n")
+			if record.Header().Rrtype == rr.TypeDSYNC { // which the peers do not know by name
+				generic := new(dns.RFC3597)
+				if err := generic.ToRFC3597(record); err != nil {
+					s.t.Fatal(err)
+				}
+				record = generic
+			}
+			lines = append(lines, strings.ReplaceAll(record.String(), "DSYNC", "TYPE66")+"\n")
 		}
 	}
 	return strings.Join(lines[:len(lines)-1], "")
@@ -368,7 +375,7 @@ func TestUpdatesAndDSYNCAreSigned(t *testing.T) {
 	update("update add secure.example. 300 DS 7 13 2 " + strings.Repeat("07", 32) + "\n")
 	s.Kill()
 	s.Restart()
-	if text := s.verify(); !strings.Contains(text, "\tDS\t7 13 2 ") || !strings.Contains(text, "\tRRSIG\tDSYNC ") {
+	if text := s.verify(); !strings.Contains(text, "\tDS\t7 13 2 ") || !strings.Contains(text, "\tRRSIG\tTYPE66 ") {
 		t.Errorf("the new DS or the signed DSYNC is missing in\n%s", text)
 	}
 
