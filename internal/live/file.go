@@ -132,7 +132,7 @@ func (z *Zone) apply(config Config, edit fileEdit) error {
 		if edit.loaded != nil {
 			edit.loaded.Zone = nil // or all of it stays in memory beside its signed copy
 		}
-		err = d.thriftily(z.commit)
+		err = z.commit(d)
 	}
 	if err != nil {
 		return err

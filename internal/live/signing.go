@@ -229,6 +229,9 @@ func (z *Zone) stepKeys(d *draft, now time.Time) (err error) {
 	if err != nil {
 		return err
 	}
+	if z.expired() { // so its own secondaries get nothing either
+		z.upkeep.serving = now
+	}
 	facts := rollover.Facts{
 		Origin: z.origin, Serving: z.upkeep.servingSince(now), ServedUnsigned: d.txn.Base().Names().Len() > 0,
 		KeyTTL: config.DNSKEYTTL(d.apex), DataTTL: state.census.MaxTTL, HoldsDELEG: state.census.DELEG > 0,
