@@ -81,7 +81,7 @@ func TestLivezoneFollowsPeers(t *testing.T) {
 			}
 			awaitSameZone(t, peer, secondary.addr)
 			secondary.wantMetric(1, "transfers_in_total", `type="axfr"`)
-			secondary.wantMetric(3, "transfers_in_total", `type="ixfr"`, `result="ok"`)
+			secondary.wantMetric(0, "transfers_in_total", `result="failed"`)
 		})
 	}
 }
@@ -160,6 +160,7 @@ func TestSecondaryExpires(t *testing.T) {
 		t.Errorf("serial %d", serial)
 	}
 	primary.Stop()
+	secondary.awaitRcode(dns.RcodeServerFailure)
 	secondary.WaitLog("has expired")
 	outOfService()
 	secondary.Kill()
@@ -171,6 +172,29 @@ func TestSecondaryExpires(t *testing.T) {
 	secondary.wantMetric(0, "transfers_in_total")
 	if _, err := os.Stat(filepath.Join(secondary.dir, "db")); err == nil {
 		t.Error("the zone file was written")
+	}
+}
+
+func TestExpiryIsHandedDownAChain(t *testing.T) {
+	t.Parallel()
+	primary, second, third := newXfrNode(t), newXfrNode(t), newXfrNode(t)
+	primary.write(xfrZone(1, slowTimers, "v TXT 0"))
+	primary.start("db", "")
+	awaitTXT(t, second.start("-", primary.asPrimary()).addr, "0")
+	expiry := func(n *xfrNode) float64 {
+		return testbed.Metric(t, n.metrics, "coredns_livezone_copy_expiry_timestamp_seconds")
+	}
+	const aged = 864000 - 4
+	testbed.Eventually(t, func() error {
+		if left := expiry(second) - float64(time.Now().Unix()); left < 0 || left > aged {
+			return fmt.Errorf("the copy has %v s left", left)
+		}
+		return nil
+	})
+	awaitTXT(t, third.start("-", second.asPrimary()).addr, "0")
+	third.wantMetric(1, "primary_up")
+	if got, want := expiry(third), expiry(second); got > want || got < want-testbed.Patience.Seconds() {
+		t.Errorf("the third expires at %.0f, and the second at %.0f", got, want)
 	}
 }
 

@@ -2,6 +2,7 @@ package test
 
 import (
 	"fmt"
+	"net"
 	"slices"
 	"strings"
 	"testing"
@@ -123,16 +124,23 @@ func awaitSameZone(t *testing.T, primary, secondary string) {
 }
 
 // awaitTXT waits until a server has this text at v.example., and returns its serial.
-func awaitTXT(t *testing.T, addr, text string) uint32 {
+func awaitTXT(t *testing.T, addr, text string) (serial uint32) {
 	t.Helper()
 	testbed.Eventually(t, func() error {
 		reply, err := testbed.TryAsk(addr, "v.example.", dns.TypeTXT)
 		if err == nil && (len(reply.Answer) != 1 || reply.Answer[0].(*dns.TXT).Txt[0] != text) {
 			err = fmt.Errorf("%s does not have %q:\n%s", addr, text, reply)
 		}
-		return err
+		if err != nil {
+			return err
+		}
+		if reply = testbed.Ask(t, addr, "example.", dns.TypeSOA); len(reply.Answer) == 0 {
+			return fmt.Errorf("%s has no SOA:\n%s", addr, reply)
+		}
+		serial = reply.Answer[0].(*dns.SOA).Serial
+		return nil
 	})
-	return testbed.Ask(t, addr, "example.", dns.TypeSOA).Answer[0].(*dns.SOA).Serial
+	return serial
 }
 
 // xfrEdits add and remove records and cuts, and change a TTL alone.
@@ -257,5 +265,31 @@ func TestTransfersNeedTheZonesKey(t *testing.T) {
 	check("xfr.")
 	if err := primary.Reload(primary.corefile("db", "", tenant("xfr."))); err == nil || !strings.Contains(err.Error(), "two secrets") {
 		t.Errorf("one name for two secrets: %v", err)
+	}
+}
+
+func TestOwnNotifyReplacesThatOfTransfer(t *testing.T) {
+	t.Parallel()
+	primary, addr := newXfrNode(t), testbed.Addr(testbed.Port(t))
+	conn, err := net.ListenPacket("udp", addr)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close()
+	primary.write(xfrZone(1, slowTimers, ""))
+	corefile := primary.corefile("db", "notify "+addr+" key xfr. algorithm hmac-sha512 source 127.0.0.7")
+	primary.CoreDNS = testbed.StartCoreDNS(t, primary.dir, strings.Replace(corefile, "to *", "to "+addr, 1))
+	// Nothing is acknowledged, so the second message comes well after any of transfer's.
+	for range 2 {
+		raw, notify := make([]byte, dns.MinMsgSize), new(dns.Msg)
+		_ = conn.SetReadDeadline(time.Now().Add(testbed.Patience))
+		size, from, err := conn.ReadFrom(raw)
+		if err != nil || notify.Unpack(raw[:size]) != nil {
+			t.Fatalf("no NOTIFY: %v", err)
+		}
+		if err := dns.TsigVerify(raw[:size], xfrSecret, "", false); err != nil || notify.Opcode != dns.OpcodeNotify ||
+			notify.IsTsig().Algorithm != dns.HmacSHA512 || !strings.HasPrefix(from.String(), "127.0.0.7:") {
+			t.Errorf("from %s: %v\n%s", from, err, notify)
+		}
 	}
 }

@@ -48,6 +48,8 @@ type Version struct {
 	Serial uint32
 	// Expire is the EDNS EXPIRE option, or nil.
 	Expire *uint32
+	// Asked is when the question was sent.
+	Asked time.Time
 }
 
 func (c Client) query(qtype uint16) *dns.Msg {
@@ -56,6 +58,7 @@ func (c Client) query(qtype uint16) *dns.Msg {
 
 // Version asks for the zone's SOA: over UDP, and over TCP if that stays silent.
 func (c Client) Version(ctx context.Context, primary Peer) (Version, error) {
+	asked := time.Now()
 	query := c.query(dns.TypeSOA).SetEdns0(reach.UDPSize, false)
 	query.IsEdns0().Option = []dns.EDNS0{&dns.EDNS0_EXPIRE{Code: dns.EDNS0EXPIRE, Empty: true}}
 	reply, err := primary.exchange(ctx, c.Dialer, query, false)
@@ -67,7 +70,7 @@ func (c Client) Version(ctx context.Context, primary Peer) (Version, error) {
 	}
 	for _, f := range reply.answers {
 		if soa, err := reply.record(f); err == nil && soa.Type == dns.TypeSOA && soa.Name == c.Origin && reply.authoritative() {
-			return Version{Serial: soa.serial(), Expire: reply.expire}, nil
+			return Version{Serial: soa.serial(), Expire: reply.expire, Asked: asked}, nil
 		}
 	}
 	return Version{}, fmt.Errorf("%s: it gave no authoritative SOA for the zone", primary)

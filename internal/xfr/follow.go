@@ -118,7 +118,6 @@ func (f *Follower) follow(ctx context.Context, s *source) {
 
 // refresh asks one primary for its serial, and does what that calls for.
 func (f *Follower) refresh(ctx context.Context, s *source) error {
-	asked := time.Now()
 	version, err := f.client.Version(ctx, s.Peer)
 	f.updating.Lock()
 	defer f.updating.Unlock()
@@ -130,7 +129,7 @@ func (f *Follower) refresh(ctx context.Context, s *source) error {
 	held := f.replica.Held()
 	switch decide(held, version.Serial, f.rolledBack(held), time.Now()) {
 	case stepConfirm:
-		if expires := asked.Add(Lifetime(zone.ReadSOA(held.SOA.Set()), version.Expire)); expires.After(held.Expires) {
+		if expires := version.Asked.Add(Lifetime(zone.ReadSOA(held.SOA.Set()), version.Expire)); expires.After(held.Expires) {
 			f.replica.Confirm(expires)
 		}
 		return nil
@@ -197,5 +196,9 @@ func (f *Follower) take(transfer *Transfer, announced Version) error {
 	if soa.Serial != announced.Serial && !zone.SerialAfter(soa.Serial, announced.Serial) {
 		return fmt.Errorf("it announced serial %d and sent %d", announced.Serial, soa.Serial)
 	}
-	return f.replica.Take(transfer, time.Now().Add(Lifetime(soa, announced.Expire)))
+	start := time.Now()
+	if announced.Expire != nil && *announced.Expire < soa.Expire {
+		start = announced.Asked // the primary's own copy went on ageing meanwhile
+	}
+	return f.replica.Take(transfer, start.Add(Lifetime(soa, announced.Expire)))
 }
