@@ -9,6 +9,7 @@ import (
 	_ "github.com/coredns/coredns/core/plugin"
 	"github.com/coredns/coredns/coremain"
 
+	_ "github.com/zonecut/zonecut/plugin/childscan"
 	_ "github.com/zonecut/zonecut/plugin/ddnsrecv"
 	_ "github.com/zonecut/zonecut/plugin/deleg"
 	_ "github.com/zonecut/zonecut/plugin/dsync"
@@ -21,6 +22,7 @@ import (
 var placements = []struct{ directive, before string }{
 	{"zonecut", "metadata"},
 	{"ddnsrecv", "cache"},
+	{"childscan", "cache"},
 	{"deleg", "cache"},
 	{"dsync", "dynupdate"},
 	{"livezone", "file"},

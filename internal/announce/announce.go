@@ -5,6 +5,7 @@
 package announce
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -74,9 +75,13 @@ type Details struct {
 type Offer struct {
 	// Plugin is the plugin's name.
 	Plugin string
-	// Endpoints have no target yet.
+	// Endpoints have no target yet, except for "." where there is no scanner.
 	Endpoints Endpoints
 	Details   Details
+	// Scanner is set if the bootstrap methods are for DS records, not for SIG(0) keys.
+	Scanner bool
+	// Listens are the addresses that the service is known to have.
+	Listens []netip.Addr
 }
 
 // Place says which names carry the endpoints that are for all children.
@@ -124,18 +129,23 @@ func (a *Announcement) At(target dnsname.Name) *Details {
 // AddOffer announces a plugin's service under a target.
 func (a *Announcement) AddOffer(offer Offer, target dnsname.Name) (err error) {
 	for _, endpoint := range offer.Endpoints {
-		endpoint.Target = target.String()
+		endpoint.Target = cmp.Or(endpoint.Target, target.String())
 		if a.Default, err = a.Default.With(endpoint); err != nil {
 			return fmt.Errorf("a written endpoint contradicts %s: %w", offer.Plugin, err)
 		}
 	}
 	details := a.At(target)
-	if len(details.Bootstrap) > 0 && !slices.Equal(details.Bootstrap, offer.Details.Bootstrap) {
+	if len(details.Bootstrap) > 0 && !sameMethods(details.Bootstrap, offer.Details.Bootstrap) {
 		return fmt.Errorf("the bootstrap methods at %s are %s, but %s has %s: a name can announce only one set",
 			target, strings.Join(details.Bootstrap, ","), offer.Plugin, strings.Join(offer.Details.Bootstrap, ","))
 	}
 	details.Bootstrap = offer.Details.Bootstrap
-	details.Interval = max(details.Interval, offer.Details.Interval)
+	if offer.Scanner {
+		if details.Interval != 0 && details.Interval != offer.Details.Interval {
+			return fmt.Errorf("the interval written for %s is not that of %s; leave it out", target, offer.Plugin)
+		}
+		details.Interval = offer.Details.Interval
+	}
 	details.Keys = append(details.Keys, offer.Details.Keys...)
 	return nil
 }

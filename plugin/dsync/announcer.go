@@ -26,10 +26,14 @@ type announcer struct {
 	origin      dnsname.Name
 	written     *announce.Announcement
 	target      dnsname.Name // the root if there is none
+	scanTarget  dnsname.Name // likewise
 	nameServers []dnsname.Name
 	table       string
 	reload      time.Duration
 	now         func() time.Time
+
+	// contacted are the derived targets that children send to.
+	contacted []dnsname.Name
 
 	live     *live.Zone
 	backends host.Backends
@@ -73,35 +77,6 @@ func (a *announcer) link(block *host.Block) error {
 		a.review(outside)
 		a.followTable(ctx)
 	})
-	return nil
-}
-
-// derive adds what the running plugins offer, so that it cannot drift from them.
-func (a *announcer) derive(block *host.Block) error {
-	offerers := host.Find[host.Offerer](block)
-	if a.ownZone() { // the plugins stand in the parent's block
-		offerers = nil
-		for _, other := range block.Blocks() {
-			offerers = append(offerers, host.Find[host.Offerer](other)...)
-		}
-	}
-	derived := false
-	for _, offerer := range offerers {
-		for _, offer := range offerer.Offers(a.written.Parent) {
-			if a.target == dnsname.Root {
-				return fmt.Errorf("`target NAME` is needed, to announce %s under", offer.Plugin)
-			}
-			if err := a.written.AddOffer(offer, a.target); err != nil {
-				return err
-			}
-			offerer.Announced(a.written.Parent, a.target)
-			derived = true
-		}
-	}
-	if !derived && len(a.written.Default)+len(a.written.Children) == 0 && a.table == "" {
-		return fmt.Errorf("there is nothing to announce for %s: add ddnsrecv to the server block, or `endpoint`, `child` or `table` here",
-			a.written.Parent)
-	}
 	return nil
 }
 
@@ -202,13 +177,18 @@ func (a *announcer) review(outside []dns.RR) {
 	if _, delegated := zone.CutAt(view, a.written.Root()); delegated {
 		log.Warningf("%s: %s is delegated, so nothing is announced here; give dsync a server block for it", a.where, a.written.Root())
 	}
-	if a.target == dnsname.Root || !a.target.Within(a.origin) {
-		return
+	for _, target := range a.contacted {
+		if target.Within(a.origin) {
+			a.reviewTarget(view, target)
+		}
 	}
-	if cut, delegated := zone.CutAt(view, a.target); delegated {
-		log.Warningf("%s: %s is delegated, so the records of %s are not served here", a.where, cut.Name(), a.target)
-	} else if owner, found := view.Find(a.target); !found || !owner.Has(dns.TypeA) && !owner.Has(dns.TypeAAAA) {
-		log.Warningf("%s: the target %s has no address; give one after its name, or in the zone", a.where, a.target)
+}
+
+func (a *announcer) reviewTarget(view zone.View, target dnsname.Name) {
+	if cut, delegated := zone.CutAt(view, target); delegated {
+		log.Warningf("%s: %s is delegated, so the records of %s are not served here", a.where, cut.Name(), target)
+	} else if owner, found := view.Find(target); !found || !owner.Has(dns.TypeA) && !owner.Has(dns.TypeAAAA) {
+		log.Warningf("%s: the target %s has no address; give one after its name, or in the zone", a.where, target)
 	}
 }
 

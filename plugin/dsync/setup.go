@@ -82,13 +82,17 @@ func (a *announcer) options(block *host.Block) host.Options {
 			return fill(name, args[1:])
 		}}
 	}
-	target := atTarget("NAME [ADDRESS...]", func(name dnsname.Name, args []string) error {
-		a.target = name
-		return addAddresses(written.At(name), args)
-	})
-	target.Repeats = false
+	target := func(into *dnsname.Name) host.Option {
+		option := atTarget("NAME [ADDRESS...]", func(name dnsname.Name, args []string) error {
+			*into = name
+			return addAddresses(written.At(name), args)
+		})
+		option.Repeats = false
+		return option
+	}
 	return host.Options{
-		"target": target,
+		"target":      target(&a.target),
+		"scan_target": target(&a.scanTarget),
 		"endpoint": {Usage: "TYPE SCHEME PORT TARGET", Repeats: true, Parse: func(args []string) error {
 			endpoint, err := announce.ParseEndpoint(args)
 			if err == nil {

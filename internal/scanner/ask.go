@@ -1,0 +1,136 @@
+package scanner
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/miekg/dns"
+
+	"github.com/zonecut/zonecut/internal/childsync"
+	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/probe"
+	"github.com/zonecut/zonecut/internal/resolver"
+	"github.com/zonecut/zonecut/internal/validate"
+)
+
+// asker returns the way to put questions to one address.
+func (v *visit) asker(ctx context.Context, addr netip.Addr, tcp bool) childsync.Ask {
+	view := probe.View{Addr: addr, Child: v.child}
+	return func(name dnsname.Name, qtype uint16) (*dns.Msg, error) {
+		reply, err := v.prober.Ask(ctx, addr, name, qtype, probe.Options{TCP: tcp, Timeout: v.config.Timeout})
+		failure, failed := errors.AsType[*probe.Failure](err)
+		switch {
+		case failed && failure.Referral.Below(v.child) && name.Within(failure.Referral):
+			// The server is not lame: the name is in a grandchild.
+			cut := dns.RR_Header{Name: failure.Referral.String(), Rrtype: dns.TypeNS, Class: dns.ClassINET}
+			return &dns.Msg{Ns: []dns.RR{&dns.NS{Hdr: cut, Ns: "."}}}, nil
+		case failed && !tcp && failure.Status != probe.Lame && failure.Status != probe.Refusing:
+			v.pacer.shun(addr, v.now())
+		case err == nil && len(reply.Answer) == 0:
+			_, err = view.Read(reply, name, qtype)
+		}
+		return reply, err
+	}
+}
+
+// anyServer returns one server for a first look, once it is this child's turn
+// there. Without one, all have to be asked.
+func (v *visit) anyServer(ctx context.Context, kind Kind) (server probe.Server, found bool, err error) {
+	if v.thorough(kind) {
+		return server, false, nil
+	}
+	list, err := v.prober.Servers(ctx, v.present, probe.Options{TrustGlue: true})
+	if err != nil || len(list.Servers) == 0 {
+		return server, false, ctx.Err()
+	}
+	if at := slices.IndexFunc(list.Servers, func(s probe.Server) bool { return slices.Contains(v.booked, s.Addr) }); at >= 0 {
+		return list.Servers[at], true, nil
+	}
+	server, wait, comeBack := v.pacer.choose(list.Servers, v.now())
+	if !comeBack.IsZero() {
+		return server, false, putOffError{comeBack}
+	}
+	v.booked = append(v.booked, server.Addr)
+	return server, sleep(ctx, wait), ctx.Err()
+}
+
+// roll is who answered when all of a child's servers were asked.
+type roll struct {
+	answered int
+	// leftOut has all that gave no answer. Missing names those of them that are
+	// waited for: all but the addresses that this host cannot or may not contact,
+	// of servers that answered at another.
+	leftOut probe.List
+	missing []string
+}
+
+type seer interface{ Seen() []string }
+
+// askAll reads a view from every address. If there is none, the look is over.
+func askAll[V seer](ctx context.Context, v *visit, read func(probe.Server) (V, error)) (views []V, round roll, look Look, err error) {
+	list, err := v.prober.Servers(ctx, v.present, probe.Options{})
+	if validate.IsLimit(err) {
+		return nil, round, Look{Result: Refused, EDE: dns.ExtendedErrorCodeProhibited, Reason: "the delegation is too large to scan: " + err.Error()}, nil
+	} else if err != nil {
+		return nil, round, look, err
+	}
+	type reading struct {
+		view V
+		err  error
+	}
+	readings := probe.Each(list.Servers, func(server probe.Server) reading {
+		if !slices.Contains(v.booked, server.Addr) && !sleep(ctx, v.pacer.take(server.Addr, v.now())) {
+			return reading{err: ctx.Err()}
+		}
+		view, err := read(server)
+		return reading{view, err}
+	})
+	if err := ctx.Err(); err != nil { // a deadline of the caller's is no silence of a server's
+		return nil, round, look, err
+	}
+	var heard []probe.Lead
+	for i, server := range list.Servers {
+		if v.booked = append(v.booked, server.Addr); readings[i].err == nil {
+			views, heard = append(views, readings[i].view), append(heard, server.Leads...)
+		}
+	}
+	for i, server := range list.Servers {
+		failure, failed := errors.AsType[*probe.Failure](readings[i].err)
+		if !failed && readings[i].err != nil {
+			return nil, round, look, readings[i].err
+		} else if !failed {
+			look.Servers = append(look.Servers, Sighting{Server: server.String(), Records: readings[i].view.Seen()})
+			continue
+		}
+		look.Servers = append(look.Servers, Sighting{Server: server.String(), Problem: fmt.Sprintf("%s: %s", failure.Status, failure.Detail)})
+		round.leftOut.Servers = append(round.leftOut.Servers, server)
+		outOfReach := failure.Status == probe.Unroutable || failure.Status == probe.Guarded
+		if !outOfReach || slices.ContainsFunc(server.Leads, func(lead probe.Lead) bool { return !slices.Contains(heard, lead) }) {
+			round.missing = append(round.missing, server.String())
+		}
+	}
+	for _, source := range list.Unresolved {
+		round.leftOut.Unresolved = append(round.leftOut.Unresolved, source)
+		if len(source.Given) > 0 && errors.Is(source.Err, resolver.ErrNoAddress) {
+			continue // the glue is all there is, and it has been asked
+		}
+		look.Servers = append(look.Servers, Sighting{Server: source.String(), Problem: "its addresses cannot be looked up: " + printable(source.Err)})
+		round.missing = append(round.missing, source.String())
+	}
+	slices.Sort(round.missing)
+	if round.answered = len(views); len(views) == 0 {
+		look.Result, look.EDE, look.Reason = Unreachable, dns.ExtendedErrorCodeNoReachableAuthority, "none of the child's servers answers for it"
+	}
+	return views, round, look, nil
+}
+
+// maxProblem bounds the text of an error that is stored.
+const maxProblem = 300
+
+func printable(err error) string {
+	quoted := fmt.Sprintf("%+.*q", maxProblem, err.Error())
+	return quoted[1 : len(quoted)-1]
+}

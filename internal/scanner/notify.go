@@ -1,0 +1,102 @@
+package scanner
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/miekg/dns"
+
+	"github.com/zonecut/zonecut/internal/delegation"
+	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/ratelimit"
+)
+
+// Reception is what became of a notification. Its values suit a metric's label.
+type Reception string
+
+// The receptions.
+const (
+	Accepted Reception = "accepted"
+	// Coalesced means that a look at the child was waiting already.
+	Coalesced     Reception = "coalesced"
+	SourceLimited Reception = "source_limited"
+	ChildLimited  Reception = "child_limited"
+	QueueFull     Reception = "queue_full"
+	// Discarded is for a message about more than one child, which gets no reply.
+	Discarded Reception = "discarded"
+	NotAChild Reception = "not_a_child"
+	// NotScanned is for a type that this scanner does not look for.
+	NotScanned Reception = "not_scanned"
+	// Unavailable means that the parent zone cannot be read.
+	Unavailable Reception = "unavailable"
+)
+
+// KindOf reports whether a message is a NOTIFY(CDS) or a NOTIFY(CSYNC).
+func KindOf(message *dns.Msg) (Kind, bool) {
+	if message.Opcode != dns.OpcodeNotify || len(message.Question) == 0 {
+		return "", false
+	}
+	qtype := message.Question[0].Qtype
+	return Kind(dns.Type(qtype).String()), qtype == dns.TypeCDS || qtype == dns.TypeCSYNC
+}
+
+// Notify takes a message for which KindOf holds, by RFC 9859 sections 4.3 and 5.
+// It returns the reply, or nil for none, without waiting for the look.
+func (s *Scanner) Notify(ctx context.Context, message *dns.Msg, source netip.Addr) (*dns.Msg, Reception) {
+	kind, _ := KindOf(message)
+	child, err := dnsname.Parse(message.Question[0].Name)
+	if err != nil || len(message.Question) > 1 || slices.ContainsFunc(message.Answer, func(record dns.RR) bool {
+		owner, err := dnsname.Parse(record.Header().Name)
+		return err != nil || owner != child
+	}) {
+		return nil, Discarded
+	}
+	switch {
+	case message.Question[0].Qclass != dns.ClassINET || !child.Below(s.Origin()):
+		return Reply(message, delegation.Reject(dns.RcodeNotAuth, "%s is no child of a zone that is kept here", child).
+			WithEDE(dns.ExtendedErrorCodeNotAuthoritative)), NotAChild
+	case !slices.Contains(s.config.Kinds, kind):
+		return Reply(message, delegation.Refuse("%s does not take %s", s.Origin(), kind).WithEDE(dns.ExtendedErrorCodeNotSupported)), NotScanned
+	}
+	agent, reception := agentOf(message), SourceLimited
+	if s.inbox.sources.Allow(ratelimit.SourceKey(source), s.now()) {
+		present, err := s.parent.Present(ctx, child)
+		if refusal, ok := errors.AsType[*delegation.Refusal](err); ok {
+			return Reply(message, refusal), NotAChild
+		} else if err != nil {
+			s.check(ctx, err)
+			return Reply(message, delegation.Reject(dns.RcodeServerFailure, "the zone %s cannot be read now", s.Origin())), Unavailable
+		}
+		if !mayReportTo(present, agent) {
+			agent = dnsname.Root
+		}
+		reception = s.inbox.add(child, kind, agent, source, s.now())
+	}
+	if reception == Accepted || reception == Coalesced {
+		return Reply(message, nil), reception
+	}
+	if agent != dnsname.Root {
+		s.reports.add(report{child, kind, dns.ExtendedErrorCodeBlocked, agent}, s.now())
+	}
+	return Reply(message, &delegation.Refusal{EDE: dns.ExtendedErrorCodeBlocked, Reason: "rate limited"}), reception
+}
+
+// Reply returns the response of RFC 1996 section 4.7, with the rcode and the
+// extended error of a refusal if there is one. It has no Report-Channel.
+func Reply(message *dns.Msg, refusal *delegation.Refusal) *dns.Msg {
+	reply := new(dns.Msg).SetReply(message)
+	if reply.Authoritative = message.Authoritative; refusal != nil {
+		reply.Rcode = refusal.Rcode
+	}
+	if asked := message.IsEdns0(); asked != nil {
+		reply.SetEdns0(dns.MinMsgSize, asked.Do())
+		if opt := reply.IsEdns0(); refusal != nil {
+			const room = 200 // beside the longest name, in 512 octets
+			opt.Option = append(opt.Option, &dns.EDNS0_EDE{InfoCode: refusal.EDE, ExtraText: fmt.Sprintf("%.*s", room, refusal.Reason)})
+		}
+	}
+	return reply
+}
