@@ -29,13 +29,13 @@ var copyOrigin = dnsname.MustParse("example.")
 type copyRig struct {
 	replica
 	store.Store
-	t       *testing.T
+	t       testing.TB
 	wanted  Config
 	writes  atomic.Int32
 	failing atomic.Bool
 }
 
-func newCopyRig(t *testing.T, config Config) *copyRig {
+func newCopyRig(t testing.TB, config Config) *copyRig {
 	state, err := store.Open(t.TempDir())
 	if err != nil {
 		t.Fatal(err)
@@ -238,5 +238,24 @@ func TestJournalLeadsFromAnyVersion(t *testing.T) {
 		if !sameNodes(second.Snapshot(), last.Zone) || !maps.Equal(second.references, countReferences(last.Zone)) {
 			t.Errorf("from serial %d it leads elsewhere", transfer.From)
 		}
+	}
+}
+
+// BenchmarkIncomingChange checks and stores one IXFR after another.
+func BenchmarkIncomingChange(b *testing.B) {
+	for _, size := range []int{10_000, 1_000_000} {
+		b.Run(fmt.Sprint(size), func(b *testing.B) {
+			whole, ns := wholeTransfer(1), copyRecord("child NS ns.elsewhere.").Set()
+			txn := whole.Zone.Edit()
+			for i := range size {
+				txn.Put(dnsname.MustParse(fmt.Sprintf("d%d.example.", i)), ns)
+			}
+			whole.Zone = txn.Snapshot()
+			r := newCopyRig(b, Config{Secondary: &Secondary{}})
+			r.must(r.take(whole))
+			for serial := uint32(2); b.Loop(); serial++ {
+				r.must(r.take(changesTo(serial, fmt.Sprintf("d%d NS n%d.elsewhere.", int(serial)*7919%size, serial))))
+			}
+		})
 	}
 }

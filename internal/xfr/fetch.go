@@ -10,6 +10,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"syscall"
 	"time"
 
 	"github.com/miekg/dns"
@@ -117,7 +118,7 @@ func (c Client) Fetch(ctx context.Context, primary Peer, held *Record) (*Transfe
 		if err = fmt.Errorf("it sent nothing for %s", idleTimeout); a.phase != deciding {
 			err = finalError{err}
 		}
-	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
+	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, io.ErrClosedPipe), errors.Is(err, syscall.ECONNRESET):
 		err = errors.New("it hung up before the end of the transfer")
 	}
 	if a.builder != nil { // this was the whole zone already
