@@ -30,9 +30,9 @@ func namesResolve(f *facts) *delegation.Refusal {
 	return nil
 }
 
-// serversAnswer: every address answers authoritatively. One that this host has
-// no route to is left out; one that was there before may stay dead while other
-// dead ones are removed, or once a scan has waited for it in vain.
+// serversAnswer: every address answers authoritatively. An unroutable one is left
+// out, and so is an old guarded one of a host that answered elsewhere. Any old one
+// may stay dead while other dead ones go, or once a scan has waited for it in vain.
 func serversAnswer(f *facts) *delegation.Refusal {
 	for _, s := range f.servers {
 		leftOut := slices.ContainsFunc(f.leftOut.Servers, func(other probe.Server) bool { return other.Addr == s.Addr })
@@ -42,11 +42,17 @@ func serversAnswer(f *facts) *delegation.Refusal {
 			return refuseDead(s, "use an address that the parent may contact")
 		case s.added:
 			return refuseDead(s, "have it serve the zone first")
+		case s.failure.Status == probe.Guarded && !slices.ContainsFunc(s.Leads, f.unheard):
 		case !leftOut && !f.onlyPrunes():
 			return refuseDead(s, f.remedyForKept(s))
 		}
 	}
 	return nil
+}
+
+// unheard reports whether none of a lead's addresses answered.
+func (f *facts) unheard(lead probe.Lead) bool {
+	return !slices.ContainsFunc(f.servers, func(s server) bool { return s.failure == nil && slices.Contains(s.Leads, lead) })
 }
 
 func refuseDead(s server, remedy string) *delegation.Refusal {
@@ -87,8 +93,7 @@ func eachWayWorks(f *facts) *delegation.Refusal {
 // newNamesAreSeen: leaving out unroutable addresses must not let in a server that nobody has heard from.
 func newNamesAreSeen(f *facts) *delegation.Refusal {
 	for _, source := range f.sources {
-		heard := func(s server) bool { return s.failure == nil && slices.Contains(s.Leads, source.Lead) }
-		if f.grows(source) && !slices.ContainsFunc(f.servers, heard) {
+		if f.grows(source) && f.unheard(source.Lead) {
 			return refuse(unreachable, "give it an address of the other family too",
 				"%s cannot be checked: the parent has no route to %s", source.Lead, listOf(slices.Concat(source.Given, without(source.Resolved, source.Given))))
 		}
