@@ -53,7 +53,7 @@ func Group(records []dns.RR) Section {
 		if err != nil || header.Class != dns.ClassINET || header.Rrtype == dns.TypeOPT {
 			continue
 		}
-		rdata, err := wire.Pack(record)
+		rdata, err := wire.PackReceived(record)
 		if err != nil || seen[key{name, header.Rrtype, rdata}] {
 			continue
 		}

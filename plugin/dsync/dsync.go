@@ -21,6 +21,7 @@ type DSync struct {
 	Next plugin.Handler
 
 	zones   map[dnsname.Name]*announcer
+	block   *host.Block
 	started atomic.Bool
 }
 
@@ -30,7 +31,7 @@ var _ transfer.Transferer = (*DSync)(nil)
 func (*DSync) Name() string { return pluginName }
 
 // Ready implements ready.Readiness.
-func (d *DSync) Ready() bool { return d.started.Load() }
+func (d *DSync) Ready() bool { return d.started.Load() || d.block.Reloaded() }
 
 // ServeDNS implements plugin.Handler.
 func (d *DSync) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg) (int, error) {

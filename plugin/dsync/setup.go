@@ -26,7 +26,7 @@ func init() { plugin.Register(pluginName, setup) }
 
 func setup(c *caddy.Controller) error {
 	block := host.BlockOf(c)
-	handler := &DSync{zones: map[dnsname.Name]*announcer{}}
+	handler := &DSync{block: block, zones: map[dnsname.Name]*announcer{}}
 	for c.Next() {
 		a, err := parse(c, block)
 		if err == nil && handler.zones[a.origin] != nil {
