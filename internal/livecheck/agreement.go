@@ -17,8 +17,9 @@ func delegFollows(f *facts) *delegation.Refusal {
 	allMove := !f.Before.NS().Empty() && !slices.ContainsFunc(f.servers, func(s server) bool {
 		return s.inNS() && (!s.added || s.inDELEG() || f.leavesNS(s.Addr))
 	})
-	for s := range f.answering() {
-		if f.keptByDELEGAlone(s) && (f.leavesNS(s.Addr) || allMove && f.Before.DELEG().SameRecords(f.After.DELEG())) {
+	for _, s := range f.servers {
+		leftBehind := f.leavesNS(s.Addr) || allMove && f.Before.DELEG().SameRecords(f.After.DELEG())
+		if f.keptByDELEGAlone(s) && leftBehind && (s.failure == nil || !f.onlyPrunes()) {
 			return refuse(prohibited, moveDELEG, "the NS set moves away from %s, to which DELEG still points", s.Server)
 		}
 	}

@@ -24,11 +24,9 @@ const (
 // chain is how one server's DNSKEY set and SOA stand under one DS set. The zero
 // value is that of an empty DS set.
 type chain struct {
-	// fault is why they do not validate.
+	// fault is why they do not validate. Of a DS set that has only algorithms
+	// unknown here, no more is asked than that it names a key in use.
 	fault error
-	// unverified is set if no signature could be checked, as the DS set has only
-	// algorithms unknown here. A nil fault then means that it names a key in use.
-	unverified bool
 	// idle lists the algorithms of the DS set by which no key signs the DNSKEY set.
 	idle []dnskey.Algorithm
 	// published is the DNSKEY set, and signers are the keys that sign the SOA.
@@ -52,7 +50,7 @@ func judgeChain(v *validate.Validator, ds []wire.Rdata, dnskeys, soa validate.RR
 	})}
 	keys, err := v.Keys(dnskeys, ds)
 	if errors.Is(err, validate.ErrNoUsableDS) {
-		if c.unverified = true; !slices.ContainsFunc(ds, func(rdata wire.Rdata) bool { return namesKeyInUse(rdata, dnskeys) }) {
+		if !slices.ContainsFunc(ds, func(rdata wire.Rdata) bool { return namesKeyInUse(rdata, dnskeys) }) {
 			c.fault = errNoKeyInUse
 		}
 		return c
@@ -159,10 +157,11 @@ func algorithmsSign(f *facts) *delegation.Refusal {
 // signersShareKeys: a resolver takes the DNSKEY set from one server and data from
 // another (RFC 8901 section 3). It is asked of the pairs that the change makes.
 func signersShareKeys(f *facts) *delegation.Refusal {
+	wasInsecure := len(validate.UsableDS(probe.DS(f.Before))) == 0
 	for signer := range f.answering() {
 		for other := range f.answering() {
 			signers := signer.underNew.signers
-			newPair := signer.added || other.added || f.Before.DS().Empty()
+			newPair := signer.added || other.added || wasInsecure
 			if newPair && len(signers) > 0 && len(without(signers, other.underNew.published)) == len(signers) {
 				return refuse(bogus, "each signer of a multi-signer zone must publish the others' zone-signing keys (RFC 8901)",
 					"%s signs with a key that the DNSKEY set at %s lacks", signer.Server, other.Server)

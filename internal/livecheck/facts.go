@@ -18,7 +18,7 @@ type facts struct {
 	before, sources []probe.Source
 	// dropped has the leads that go, and the given addresses that go from one that stays.
 	dropped []probe.Source
-	// glue has the address RRsets that change, of hosts that stay in use.
+	// glue has the address RRsets that change or come into use.
 	glue    []zone.Edit
 	leftOut probe.List
 
@@ -62,6 +62,14 @@ func newFacts(change delegation.Change, before, after []probe.Source) *facts {
 		inUse := change.After.NS().HasHost(edit.Name) || len(change.After.Glue(edit.Name)) > 0
 		if delegation.IsAddress(edit.New.Type) && edit.Name.Within(f.child()) && inUse && !edit.Old.SameRecords(edit.New) {
 			f.glue = append(f.glue, edit)
+		}
+	}
+	// A new name server may find glue that was kept for a sibling.
+	for _, host := range without(hostsOf(change.After.NS()), hostsOf(change.Before.NS())) {
+		for set := range change.After.Node(host).Sets() {
+			if delegation.IsAddress(set.Type) && set.SameRecords(change.Before.Node(host).Set(set.Type)) {
+				f.glue = append(f.glue, zone.Edit{Name: host, Old: set, New: set})
+			}
 		}
 	}
 	return f
@@ -131,7 +139,7 @@ func (f *facts) leaversMatter() bool {
 	unresolved := func(source probe.Source) bool { return source.Err != nil && len(source.Given) == 0 }
 	inDoubt := func(s server) bool {
 		if s.failure != nil {
-			return s.failure.Status != probe.Unroutable
+			return s.failure.Status != probe.Unroutable || f.keptByDELEGAlone(s)
 		}
 		return f.keptByDELEGAlone(s) || f.nsChanges() && !slices.Equal(s.ns, hostsOf(f.After.NS())) ||
 			slices.ContainsFunc(f.glue, func(edit zone.Edit) bool {
