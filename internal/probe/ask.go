@@ -38,7 +38,7 @@ const (
 )
 
 // Failure is the error for an address that gave no authoritative answer.
-type Failure struct {
+type Failure struct { //nolint:errname // named for what it is, like delegation.Refusal
 	Addr   netip.Addr
 	Status Status
 	// Detail is a few printable words.
