@@ -2,8 +2,8 @@ package rr
 
 import "github.com/miekg/dns"
 
-// Record types. All but DSYNC are provisional. HSYNC and HSYNCPARAM are numbers
-// only: this package does not register them.
+// Record types. All but DSYNC are provisional. HSYNCPARAM is a number only:
+// this package does not register it.
 const (
 	TypeDSYNC      uint16 = 66
 	TypeDELEG      uint16 = 61440
@@ -82,4 +82,30 @@ const (
 const (
 	HSYNCParamPubKey uint16 = 6
 	HSYNCParamPubCDS uint16 = 7
+)
+
+// Values in an HSYNC record (draft-leon-distributed-multi-signer-00 section 7).
+const (
+	HSYNCOn  HSYNCState = 1
+	HSYNCOff HSYNCState = 2
+
+	HSYNCOwner HSYNCNSMgmt = 1
+	HSYNCAgent HSYNCNSMgmt = 2
+
+	HSYNCSignYes HSYNCSign = 1
+	HSYNCSignNo  HSYNCSign = 2
+)
+
+// Values in a Multi-Signer option (section 8.5). OperationSync is zonecut's own,
+// from the range for private use.
+const (
+	OperationHello     Operation = 1
+	OperationHeartbeat Operation = 2
+	OperationSync      Operation = 128
+
+	TransportDNS Transports = 0x01
+	TransportAPI Transports = 0x02
+
+	ModelLeader Models = 0x01
+	ModelPeer   Models = 0x02
 )

@@ -1,7 +1,7 @@
-// Package rr adds the record types DELEG and DELEGPARAM (draft-ietf-deleg-09)
-// and DSYNC (RFC 9859) to miekg/dns, and holds every code point that zonecut
-// uses. Importing it registers the types, in wire, presentation and RFC 3597
-// form.
+// Package rr adds the record types DELEG and DELEGPARAM (draft-ietf-deleg-09),
+// DSYNC (RFC 9859) and HSYNC (draft-leon-distributed-multi-signer-00) to
+// miekg/dns, and holds every code point that zonecut uses. Importing it registers
+// the types, in wire, presentation and RFC 3597 form.
 //
 // RDATA survives Unpack and Pack octet for octet, letter case included, and
 // prints as ASCII that parses back to the same octets.

@@ -11,6 +11,7 @@ func init() {
 	dns.PrivateHandle("DELEG", TypeDELEG, func() dns.PrivateRdata { return new(DelegInfos) })
 	dns.PrivateHandle("DELEGPARAM", TypeDELEGPARAM, func() dns.PrivateRdata { return new(DelegInfos) })
 	dns.PrivateHandle("DSYNC", TypeDSYNC, func() dns.PrivateRdata { return new(DSYNC) })
+	dns.PrivateHandle("HSYNC", TypeHSYNC, func() dns.PrivateRdata { return new(HSYNC) })
 }
 
 // NewDELEG returns a DELEG record with a copy of infos; nil gives empty RDATA.

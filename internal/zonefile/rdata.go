@@ -26,6 +26,8 @@ func (p *parser) rdata(rrtype uint16, tokens []token) (wire.Rdata, error) {
 		trusted = true
 	case rrtype == rr.TypeDSYNC:
 		octets, err = packed(rr.ParseDSYNC(strings.Join(fields(tokens), " "), p.originText()))
+	case rrtype == rr.TypeHSYNC:
+		octets, err = packed(rr.ParseHSYNC(strings.Join(fields(tokens), " "), p.originText()))
 	case len(tokens) > 0 && tokens[0].is(`\#`):
 		octets, err = appendGeneric(p.buf[:0], rrtype, tokens[1:])
 	case layout != nil:
