@@ -47,7 +47,7 @@ func (c *Checker) Check(ctx context.Context, change delegation.Change) error {
 	if f.leaversMatter() {
 		leaving := survey{prober: c.Prober, facts: f, delegation: change.Before, leaving: true, end: start.Add(leaversEnd)}
 		leaving.lookupsEnd = leaving.end.Add(-time.Until(leaving.end) / 2)
-		if _, f.leavers, err = leaving.run(ctx, slices.Clone(f.dropped)); err != nil {
+		if _, f.leavers, err = leaving.run(ctx, f.dropped); err != nil {
 			return err
 		}
 	}

@@ -46,6 +46,7 @@ func (s *survey) run(ctx context.Context, sources []probe.Source) ([]probe.Sourc
 	} else if len(sources) > probe.MaxLeads {
 		return nil, nil, tooMany(probe.MaxLeads, "names")
 	}
+	sources = slices.Clone(sources) // the facts are read meanwhile
 	s.seen = map[netip.Addr]*observation{}
 	for _, known := range s.facts.servers {
 		s.seen[known.Addr] = &known.observation
@@ -107,11 +108,12 @@ func (s *survey) record(into *observation, err error) {
 	}
 }
 
-// servers puts the observations in the order of the sources, so that the same facts give the same reason.
+// servers puts the observations in a fixed order, so that the same facts give the
+// same reason. Given addresses come first, as a wrong one may be what led to others.
 func (s *survey) servers(sources []probe.Source) []server {
 	var servers []server
-	for _, source := range sources {
-		for _, addr := range slices.Concat(source.Given, source.Resolved) {
+	add := func(source probe.Source, addrs []netip.Addr) {
+		for _, addr := range addrs {
 			if s.seen[addr] == nil {
 				continue
 			}
@@ -123,6 +125,12 @@ func (s *survey) servers(sources []probe.Source) []server {
 				found.Leads, found.added = append(found.Leads, source.Lead), found.added || s.facts.opens(source, addr)
 			}
 		}
+	}
+	for _, source := range sources {
+		add(source, source.Given)
+	}
+	for _, source := range sources {
+		add(source, source.Resolved)
 	}
 	return servers
 }
