@@ -2,6 +2,7 @@ package host
 
 import (
 	"context"
+	"crypto/tls"
 	"encoding/binary"
 	"fmt"
 	"net"
@@ -9,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/coredns/coredns/core/dnsserver"
@@ -48,6 +50,7 @@ type Service interface {
 type port struct {
 	server *dnsserver.Server // stands in for one in metrics
 	limits listener.Limits
+	secure bool
 	routes []route
 }
 
@@ -57,31 +60,67 @@ type route struct {
 	service Service
 }
 
-type listenerKey struct{ addr netip.AddrPort }
+type listenerKey struct {
+	addr   netip.AddrPort
+	secure bool
+}
 
 // Listen opens a port whose messages keep their wire bytes, and sends those
 // that interest the service down the block's chain, so that acl, log and
 // prometheus apply. Plugins may share a port, which then has the limits of the
 // first. It is for the Link stage.
 func (b *Block) Listen(addr netip.AddrPort, limits listener.Limits, service Service) error {
+	return b.listen(addr, limits, nil, service)
+}
+
+// ListenTLS is Listen for DNS over TLS. A reload brings its own certificate.
+func (b *Block) ListenTLS(addr netip.AddrPort, limits listener.Limits, config *tls.Config, service Service) error {
+	return b.listen(addr, limits, config, service)
+}
+
+// socket is a listener, which outlives a Corefile.
+type socket struct {
+	*listener.Listener
+	config atomic.Pointer[tls.Config]
+}
+
+func openSocket(key listenerKey, limits listener.Limits) (s *socket, err error) {
+	s = new(socket)
+	if key.secure {
+		s.Listener, err = listener.ListenTLS(key.addr, limits, s.config.Load)
+	} else {
+		s.Listener, err = listener.Listen(key.addr, limits)
+	}
+	return s, err
+}
+
+func (b *Block) listen(addr netip.AddrPort, limits listener.Limits, config *tls.Config, service Service) error {
 	for _, site := range b.Sites() {
-		if site.Transport == transport.DNS && site.Port == strconv.Itoa(int(addr.Port())) && slices.ContainsFunc(site.ListenHosts, func(host string) bool {
+		if (site.Transport == transport.DNS || site.Transport == transport.TLS) && site.Port == strconv.Itoa(int(addr.Port())) && slices.ContainsFunc(site.ListenHosts, func(host string) bool {
 			bound, err := netip.ParseAddr(host)
 			return err != nil || bound.IsUnspecified() || addr.Addr().IsUnspecified() || bound == addr.Addr()
 		}) {
 			return fmt.Errorf("cannot listen on %s: the server block for %s has that port; choose another", addr, site.Zone)
 		}
 	}
+	key, scheme := listenerKey{addr, config != nil}, transport.DNS
+	if key.secure {
+		scheme = transport.TLS
+	}
 	p, known := b.instance.ports[addr]
+	if known && p.secure != key.secure {
+		return fmt.Errorf("cannot listen on %s both with and without TLS", addr)
+	}
 	if !known {
-		socket, err := Share(b, listenerKey{addr}, func() (*listener.Listener, error) { return listener.Listen(addr, limits) })
+		socket, err := Share(b, key, func() (*socket, error) { return openSocket(key, limits) })
 		if err != nil {
 			return fmt.Errorf("cannot listen on %s: %w", addr, err)
 		}
 		socket.SetDropped(func(reason listener.DropReason) { droppedCount.WithLabelValues(addr.String(), string(reason)).Inc() })
-		p = &port{server: &dnsserver.Server{Addr: "dns://" + addr.String()}, limits: limits}
+		p = &port{server: &dnsserver.Server{Addr: scheme + "://" + addr.String()}, limits: limits, secure: key.secure}
 		b.instance.ports[addr] = p
 		b.On(Activate, "zonecut", func() error {
+			socket.config.Store(config)
 			socket.SetLimits(p.limits)
 			socket.SetHandler(p.serve)
 			return nil

@@ -8,7 +8,6 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/delegation"
-	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/ratelimit"
 )
 
@@ -40,14 +39,14 @@ type sender struct {
 type limits struct {
 	once   sync.Once
 	source *ratelimit.Limiter[sender]
-	child  *ratelimit.Limiter[dnsname.Name]
+	child  *ratelimit.Limiter[account]
 	total  *ratelimit.Limiter[bool]
 }
 
 func (l *limits) init(rates Rates) {
 	l.once.Do(func() {
 		l.source = ratelimit.Of[sender](rates.Source, maxTracked)
-		l.child = ratelimit.Of[dnsname.Name](rates.Child, maxTracked)
+		l.child = ratelimit.Of[account](rates.Child, maxTracked)
 		l.total = ratelimit.Of[bool](rates.Total, 2)
 	})
 }

@@ -1,10 +1,12 @@
 package receiver
 
 import (
+	"slices"
 	"strconv"
 	"sync"
 	"time"
 
+	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/delegation"
@@ -31,33 +33,60 @@ type Memory struct {
 	store  store.Store
 	prefix string
 
-	mu   sync.Mutex
-	busy map[dnsname.Name]chan struct{}
+	gate gate
+
+	mu sync.Mutex
 	// unsaved holds the floors that the store did not take.
-	unsaved map[dnsname.Name]int64
+	unsaved map[account]int64
+	// early holds, by signer, the latest messages that came while their key was
+	// not trusted. Anyone can cause those, so they reach the disk only with the
+	// signer's next authentic message, which is the first that they could undo.
+	early *simplelru.LRU[dnsname.Name, []earlyMessage]
+}
+
+const (
+	maxEarlySigners  = 2048
+	maxEarlyMessages = 32
+)
+
+type earlyMessage struct {
+	identity
+	reply
 }
 
 // NewMemory returns a zone's memory in a store.
 func NewMemory(state store.Store, origin dnsname.Name) *Memory {
-	return &Memory{
-		store: state, prefix: store.NameKey(origin),
-		busy: map[dnsname.Name]chan struct{}{}, unsaved: map[dnsname.Name]int64{},
-	}
+	early, _ := simplelru.NewLRU[dnsname.Name, []earlyMessage](maxEarlySigners, nil) // fails only for a size below one
+	return &Memory{store: state, prefix: store.NameKey(origin), gate: newGate(), unsaved: map[account]int64{}, early: early}
 }
 
 // Close implements io.Closer; the store is someone else's to close.
 func (*Memory) Close() error { return nil }
 
+// account is whose allowance, floor and turn a message uses. A child and its
+// registrar have one each, so that neither can shut the other out.
+type account struct {
+	child, signer dnsname.Name
+	registrar     bool
+}
+
+func (m *Memory) floorKey(a account) string {
+	if a.registrar {
+		return m.prefix + store.NameKey(a.child) + store.NameKey(a.signer)
+	}
+	return m.prefix + store.NameKey(a.child)
+}
+
 // identity is what tells a message from all others, whatever is done to the
 // octets of its signature.
 type identity struct {
-	child                 dnsname.Name
+	account
 	inception, expiration int64
 	digest                [32]byte
 }
 
 func identify(signed *sig0.Signed, now time.Time) identity {
-	return identity{signed.Signer, signed.Begins(now).Unix(), signed.Expires(now).Unix(), signed.Digest()}
+	return identity{account{child: signed.Signer, signer: signed.Signer}, signed.Begins(now).Unix(), signed.Expires(now).Unix(), signed.Digest()}
 }
 
 type reply struct {
@@ -69,26 +98,22 @@ func (m *Memory) replyKey(sent identity) string {
 	return m.prefix + store.NumberKey(uint64(sent.expiration)) + string(sent.digest[:])
 }
 
-// lock lets one message of a child through at a time, so that a retransmission
-// waits for the outcome of the original.
-func (m *Memory) lock(child dnsname.Name) (unlock func()) {
-	for {
-		m.mu.Lock()
-		released, taken := m.busy[child]
-		if !taken {
-			released = make(chan struct{})
-			m.busy[child] = released
-			m.mu.Unlock()
-			return func() {
-				m.mu.Lock()
-				defer m.mu.Unlock()
-				delete(m.busy, child)
-				close(released)
-			}
-		}
-		m.mu.Unlock()
-		<-released
+// noteEarly keeps a message that was refused for the state of its key from
+// being played in once the key is trusted.
+func (m *Memory) noteEarly(sent identity, given reply) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	known, _ := m.early.Get(sent.signer)
+	if !slices.ContainsFunc(known, func(e earlyMessage) bool { return e.digest == sent.digest }) {
+		m.early.Add(sent.signer, append(slices.Clone(known[max(0, len(known)+1-maxEarlyMessages):]), earlyMessage{sent, given}))
 	}
+}
+
+func (m *Memory) earlyOf(signer dnsname.Name) []earlyMessage {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	known, _ := m.early.Peek(signer)
+	return known
 }
 
 func turnedAway(child dnsname.Name) error {
@@ -102,15 +127,20 @@ func (m *Memory) recall(sent identity) (earlier reply, found bool, err error) {
 	var floor, horizon int64
 	err = m.store.View(func(r store.Reader) (err error) {
 		if earlier, found, err = store.GetJSON[reply](r, replyTable, m.replyKey(sent)); err == nil {
-			floor, _, err = store.GetJSON[int64](r, floorTable, m.prefix+store.NameKey(sent.child))
+			floor, _, err = store.GetJSON[int64](r, floorTable, m.floorKey(sent.account))
 		}
 		if err == nil {
 			horizon, _, err = store.GetJSON[int64](r, horizonTable, m.prefix)
 		}
 		return err
 	})
+	for _, e := range m.earlyOf(sent.signer) {
+		if !found && e.digest == sent.digest {
+			earlier, found = e.reply, true
+		}
+	}
 	m.mu.Lock()
-	floor = max(floor, m.unsaved[sent.child])
+	floor = max(floor, m.unsaved[sent.account])
 	m.mu.Unlock()
 	switch {
 	case err != nil || found:
@@ -122,8 +152,33 @@ func (m *Memory) recall(sent identity) (earlier reply, found bool, err error) {
 	return earlier, found, err
 }
 
+// remember returns the write that stores a message's reply.
 func (m *Memory) remember(sent identity, given reply) store.Write {
-	return func(tx store.Tx) error { return store.PutJSON(tx, replyTable, m.replyKey(sent), given) }
+	early := m.earlyOf(sent.signer)
+	return func(tx store.Tx) error {
+		for _, e := range early {
+			if e.expiration >= given.At-int64(MaxSkew/time.Second) {
+				if err := m.putFirst(tx, e.identity, e.reply); err != nil {
+					return err
+				}
+			}
+		}
+		return store.PutJSON(tx, replyTable, m.replyKey(sent), given)
+	}
+}
+
+func (m *Memory) putFirst(tx store.Tx, sent identity, given reply) error {
+	if _, found, err := tx.Get(replyTable, m.replyKey(sent)); found || err != nil {
+		return err
+	}
+	return store.PutJSON(tx, replyTable, m.replyKey(sent), given)
+}
+
+// conclude stores the reply to a message that changed nothing, unless one is stored.
+func (m *Memory) conclude(sent identity, given reply) {
+	if m.store.Update(func(tx store.Tx) error { return m.putFirst(tx, sent, given) }) != nil {
+		m.forbid(sent)
+	}
 }
 
 // turnAway refuses a message for good, and with it all that are no later.
@@ -136,12 +191,16 @@ func (m *Memory) turnAway(sent identity) error {
 // sender will send another, which a replay of this one must not undo.
 func (m *Memory) forbid(sent identity) {
 	err := m.store.Update(func(tx store.Tx) error {
-		return store.PutJSON(tx, floorTable, m.prefix+store.NameKey(sent.child), sent.inception)
+		floor, _, err := store.GetJSON[int64](tx, floorTable, m.floorKey(sent.account))
+		if err != nil {
+			return err
+		}
+		return store.PutJSON(tx, floorTable, m.floorKey(sent.account), max(floor, sent.inception))
 	})
 	if err != nil {
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		m.unsaved[sent.child] = sent.inception
+		m.unsaved[sent.account] = max(m.unsaved[sent.account], sent.inception)
 	}
 }
 

@@ -3,20 +3,23 @@
 // and hands it to the parent at most once.
 //
 // A message meets the cheap checks first. Until its signature is verified it
-// costs its sender's allowance only, and writes nothing.
+// costs its sender's allowance only, and writes nothing. Unless its key is
+// trusted, it touches nothing that the child's own messages need.
 package receiver
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/audit"
+	"github.com/zonecut/zonecut/internal/bootstrap"
+	"github.com/zonecut/zonecut/internal/childkey"
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/dnsname"
@@ -36,25 +39,28 @@ type Config struct {
 	// the sender's clock may be off.
 	Window, Skew time.Duration
 	AllowDELEG   bool
-	Rates        Rates
+	// Rollover lets a trusted key change its child's keys (section 9.6).
+	Rollover bool
+	// MaxWaiting is how many messages of one child may wait for their turn.
+	MaxWaiting int
+	Rates      Rates
 }
 
 // DefaultConfig just admits nsupdate, which signs for 300 s either side of now.
 func DefaultConfig() Config {
-	return Config{Window: 600 * time.Second, Skew: 10 * time.Second, Rates: defaultRates()}
+	return Config{Window: 600 * time.Second, Skew: 10 * time.Second, Rollover: true, MaxWaiting: 16, Rates: defaultRates()}
 }
 
-// Keys gives the keys that may speak for a name.
-type Keys interface {
-	Keys(owner dnsname.Name) []dnskey.Public
-}
+// patience leaves a reply the time to arrive within the sender's five seconds (section 8.4).
+const patience = 4500 * time.Millisecond
 
 // Receiver takes the UPDATEs for one parent zone.
 type Receiver struct {
 	Config
 	Origin dnsname.Name
 	Parent *parent.Parent
-	Keys   Keys
+	Keys   *childkey.Registry
+	Desk   *bootstrap.Desk
 	Memory *Memory
 	// Name and Key sign the replies.
 	Name dnsname.Name
@@ -78,7 +84,13 @@ type Result string
 // The results.
 const (
 	Applied         Result = "applied"
+	Queued          Result = "queued"
 	Unchanged       Result = "unchanged"
+	Held            Result = "held"
+	DryRun          Result = "dry_run"
+	KeyOffered      Result = "key_offered"
+	KeysChanged     Result = "keys_changed"
+	Untrusted       Result = "untrusted"
 	Refused         Result = "refused"
 	Replayed        Result = "replayed"
 	Malformed       Result = "malformed"
@@ -92,9 +104,14 @@ type Verdict struct {
 	Result Result
 	// Refusal is nil for NOERROR.
 	Refusal *delegation.Refusal
+	// Notice is an extended error to go with NOERROR, and KeyState the answer to an inquiry.
+	Notice   *delegation.Refusal
+	KeyState *rr.KeyState
+	// Silent is set if the message gets no reply.
+	Silent bool
 	// Signer is the name that the message claims, if it claims one.
 	Signer dnsname.Name
-	// Authentic is set once the signature has been verified.
+	// Authentic is set once the signature has been verified, with a trusted key.
 	Authentic bool
 	// Detail is for the operator alone: the change, or the cause of a failure.
 	Detail string
@@ -103,71 +120,134 @@ type Verdict struct {
 	At time.Time
 }
 
+// exchange is an UPDATE on its way to a verdict.
+type exchange struct {
+	Message
+	Verdict
+	signed  *sig0.Signed
+	request update.Request
+	sent    identity
+	// edits are set for a change of keys.
+	edits []childkey.Edit
+	// key is the one that signed, and tenure the one that it is trusted for.
+	key    dnskey.Public
+	tenure uint64
+}
+
 // Handle judges a message, and applies it if it passes. NOERROR means on disk.
 func (r *Receiver) Handle(ctx context.Context, message Message) Verdict {
 	now := r.Now()
 	if refusal := r.admit(message, now); refusal != nil {
 		return Verdict{Result: Limited, Refusal: refusal}
 	}
-	verdict := Verdict{At: now}
-	signed, request, err := r.parse(message.Wire)
-	if signed != nil {
-		verdict.Signer = signed.Signer
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	x := &exchange{Message: message, Verdict: Verdict{At: now}}
+	var err error
+	if x.signed, x.request, err = r.parse(message.Wire); x.signed != nil {
+		x.Signer = x.signed.Signer
 	}
 	if err != nil {
-		return verdict.with(Malformed, err)
+		return x.with(Malformed, err)
 	}
-	key, err := r.authenticate(signed, request, now)
+	x.sent = identify(x.signed, now)
+	signer, err := r.authenticate(x)
 	if err != nil {
-		return verdict.with(Unauthenticated, err)
+		return x.with(Unauthenticated, err)
 	}
-	verdict.Authentic = true
+	x.key = signer.key
+	if signer.registrar {
+		child, err := r.sponsored(x)
+		if err == nil || !signer.recorded { // else it may be a child in its own right
+			return r.fromRegistrar(ctx, x, child, err)
+		}
+	}
+	return r.fromChild(ctx, x, signer.recorded)
+}
 
-	defer r.Memory.lock(signed.Signer)()
-	sent := identify(signed, now)
-	earlier, found, err := r.Memory.recall(sent)
+// once runs work for an authentic message that is new, within its account's
+// allowance and in its turn. The work stores the reply, unless it fails.
+func (r *Receiver) once(ctx context.Context, x *exchange, work func() (Verdict, error)) Verdict {
+	x.Authentic = true
+	leave, entered := r.Memory.gate.enter(ctx, x.sent, r.MaxWaiting)
+	if !entered {
+		// Any reply but the original's could be untrue.
+		x.Silent = true
+		return x.with(Limited, delegation.Refuse("copies of it are already waiting for its outcome"))
+	}
+	defer leave()
+	earlier, found, err := r.Memory.recall(x.sent)
 	switch {
 	case err != nil:
-		return verdict.with(Limited, err)
+		return x.with(Limited, err)
 	case found:
-		verdict.Result, verdict.Refusal, verdict.At = Replayed, earlier.Refusal, time.Unix(earlier.At, 0)
-		return verdict
-	case !r.child.Allow(signed.Signer, now):
-		return verdict.with(Limited, r.Memory.turnAway(sent))
+		x.Result, x.Refusal, x.At = Replayed, earlier.Refusal, time.Unix(earlier.At, 0)
+		return x.Verdict
+	case !r.child.Allow(x.sent.account, x.At):
+		return x.with(Limited, r.Memory.turnAway(x.sent))
 	}
+	var verdict Verdict
+	if done, ok := r.Memory.gate.turn(ctx, x.sent.account, r.MaxWaiting); ok {
+		defer done()
+		if verdict, err = work(); err == nil {
+			return verdict
+		}
+		verdict = x.with(Refused, err)
+	} else {
+		verdict = x.with(Limited, delegation.Refuse("other UPDATEs for %s are still being checked; wait, then sign and send it again", x.sent.child).
+			WithEDE(dns.ExtendedErrorCodeBlocked))
+	}
+	r.Memory.conclude(x.sent, reply{At: x.At.Unix(), Refusal: verdict.Refusal})
+	return verdict
+}
 
-	outcome, err := r.Parent.Submit(ctx, parent.Proposal{
-		Child: signed.Signer,
-		Actor: audit.Actor{
-			Channel: audit.ByUpdate, Who: message.Source.String(),
-			Proof: fmt.Sprintf("SIG(0) by key %d (%s) of %s", key.Tag(), key.Algorithm, signed.Signer),
-		},
+func (x *exchange) actor() audit.Actor {
+	proof := fmt.Sprintf("SIG(0) by key %d (%s) of %s", x.key.Tag(), x.key.Algorithm, x.Signer)
+	if x.sent.registrar {
+		proof += ", a registrar"
+	}
+	return audit.Actor{Channel: audit.ByUpdate, Who: x.Source.String(), Proof: proof}
+}
+
+// submit proposes a change to the delegation.
+func (r *Receiver) submit(ctx context.Context, x *exchange) (Verdict, error) {
+	proposal := parent.Proposal{
+		Child: x.sent.child, Actor: x.actor(), Foreign: x.sent.registrar,
 		Plan: func(z delegation.Zone, present delegation.Delegation) (delegation.Delegation, error) {
-			return r.plan(request, z, present)
+			// The live checks take seconds, in which the key may have been revoked.
+			if err := r.stillTrusted(x); err != nil {
+				return present, err
+			}
+			return r.plan(x.request, z, present)
 		},
 		Receipt: func(outcome parent.Outcome) store.Write {
-			return r.Memory.remember(sent, reply{At: now.Unix(), Refusal: outcome.Refusal})
+			return r.Memory.remember(x.sent, reply{At: x.At.Unix(), Refusal: outcome.Refusal})
 		},
-	})
-	switch {
-	case err != nil:
-		r.Memory.forbid(sent)
-		return verdict.with(Failed, err)
-	case outcome.Refusal != nil:
-		return verdict.with(Refused, outcome.Refusal)
-	case outcome.Change.Empty():
-		verdict.Result = Unchanged
-	default:
-		verdict.Result, verdict.Detail = Applied, outcome.Change.String()
 	}
-	return verdict
+	if !x.sent.registrar {
+		tenure := parent.Tenure(x.tenure)
+		proposal.Tenure = &tenure
+	}
+	outcome, err := r.Parent.Submit(ctx, proposal)
+	if err != nil {
+		return Verdict{}, err
+	}
+	x.Result, x.Refusal, x.Detail = cmp.Or(results[outcome.Verdict], Refused), outcome.Refusal, outcome.Change.String()
+	if outcome.ID != "" {
+		x.Detail += " (change " + outcome.ID + ")"
+	}
+	return x.Verdict, nil
+}
+
+var results = map[audit.Verdict]Result{
+	audit.Applied: Applied, audit.Queued: Queued, audit.Unchanged: Unchanged, audit.Held: Held, audit.DryRun: DryRun,
 }
 
 // with ends a verdict in a refusal, or in a failure if err is none.
 func (v Verdict) with(result Result, err error) Verdict {
 	if v.Result = result; !errors.As(err, &v.Refusal) {
 		v.Result, v.Detail = Failed, err.Error()
-		v.Refusal = delegation.Reject(dns.RcodeServerFailure, "the parent could not store the change, and nothing has changed; send it again later")
+		v.Refusal = delegation.Reject(dns.RcodeServerFailure, "the parent could not check or store the change in time; send it again later")
 	}
 	return v
 }
@@ -187,37 +267,6 @@ func (r *Receiver) parse(wire []byte) (*sig0.Signed, update.Request, error) {
 	}
 	request, err := update.Parse(message, r.Origin)
 	return signed, request, err
-}
-
-// maxKeysTried bounds the work when a name's keys share a tag.
-const maxKeysTried = 2
-
-func (r *Receiver) authenticate(signed *sig0.Signed, request update.Request, now time.Time) (dnskey.Public, error) {
-	if err := signed.CheckTime(now, r.Window, r.Skew); err != nil {
-		code := dns.ExtendedErrorCodeOther
-		if errors.Is(err, sig0.ErrExpired) {
-			code = dns.ExtendedErrorCodeSignatureExpired
-		} else if errors.Is(err, sig0.ErrNotYetValid) {
-			code = dns.ExtendedErrorCodeSignatureNotYetValid
-		}
-		return dnskey.Public{}, delegation.Reject(dns.RcodeBadTime, "%v", err).WithEDE(code)
-	}
-	keys := slices.DeleteFunc(slices.Clone(r.Keys.Keys(signed.Signer)), func(key dnskey.Public) bool {
-		return key.Algorithm != signed.Algorithm || key.Tag() != signed.KeyTag
-	})
-	if len(keys) == 0 {
-		return dnskey.Public{}, delegation.Reject(dns.RcodeBadKey, "key %d (%s) of %s is not known here; ask the parent's operator to add it",
-			signed.KeyTag, signed.Algorithm, signed.Signer).WithEDE(rr.EDEKeyUnknown)
-	}
-	if err := request.CheckScope(signed.Signer); err != nil {
-		return dnskey.Public{}, err
-	}
-	for _, key := range keys[:min(len(keys), maxKeysTried)] {
-		if signed.Verify(key) == nil {
-			return key, nil
-		}
-	}
-	return dnskey.Public{}, delegation.Reject(dns.RcodeBadSig, "the signature does not verify with key %d of %s", signed.KeyTag, signed.Signer)
 }
 
 func (r *Receiver) plan(request update.Request, z delegation.Zone, present delegation.Delegation) (delegation.Delegation, error) {

@@ -1,6 +1,7 @@
 package receiver
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/miekg/dns"
@@ -39,17 +40,22 @@ func Reply(request *dns.Msg, refusal *delegation.Refusal) *dns.Msg {
 	return response
 }
 
+// Response is Reply for a verdict.
+func (v Verdict) Response(request *dns.Msg) *dns.Msg {
+	response := Reply(request, cmp.Or(v.Refusal, v.Notice))
+	if opt := response.IsEdns0(); opt != nil && v.KeyState != nil {
+		state := *v.KeyState
+		state.Text = state.Text[:min(len(state.Text), maxReason)]
+		opt.Option = append(opt.Option, state.Option())
+	}
+	return response
+}
+
 // Seal signs a packed reply with the receiver's key (section 9.3). A reply that
 // would be over size that way is sent truncated, so that the child turns to TCP.
 func (r *Receiver) Seal(verdict Verdict, request, reply []byte, size int) []byte {
-	if !verdict.At.IsZero() {
-		signed, err := sig0.SignReply(reply, request, r.Name, r.Key, verdict.At.Add(-replyValidity), verdict.At.Add(replyValidity))
-		if err == nil {
-			reply = signed
-		}
-	}
-	if len(reply) <= size {
-		return reply
+	if sealed := r.sign(verdict, request, reply); len(sealed) <= size {
+		return sealed
 	}
 	short := new(dns.Msg)
 	if short.Unpack(reply) != nil {
@@ -59,8 +65,23 @@ func (r *Receiver) Seal(verdict Verdict, request, reply []byte, size int) []byte
 	if short.Truncated, short.Extra = true, nil; hadEDNS {
 		short.SetEdns0(udpSize, false)
 	}
-	reply, _ = short.Pack() // nil, and so no reply, if it cannot be packed
-	return reply
+	reply, err := short.Pack()
+	if err != nil {
+		return nil
+	}
+	if sealed := r.sign(verdict, request, reply); len(sealed) <= size {
+		return sealed
+	}
+	return reply // it says nothing but to use TCP
+}
+
+// sign returns nil, and so no reply, if one that needs a signature cannot have it.
+func (r *Receiver) sign(verdict Verdict, request, reply []byte) []byte {
+	if verdict.At.IsZero() {
+		return reply
+	}
+	signed, _ := sig0.SignReply(reply, request, r.Name, r.Key, verdict.At.Add(-replyValidity), verdict.At.Add(replyValidity))
+	return signed
 }
 
 const keyTable store.Table = "receiver-key"

@@ -5,6 +5,8 @@ package ddnsrecv
 import (
 	"context"
 	"fmt"
+	"slices"
+	"strconv"
 	"sync/atomic"
 	"time"
 
@@ -13,6 +15,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/announce"
+	"github.com/zonecut/zonecut/internal/childkey"
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/dnsname"
@@ -54,29 +57,63 @@ func (d *DDNSRecv) find(origin dnsname.Name) *service {
 
 // Interest implements host.Service.
 func (s *service) Interest(message *dns.Msg) host.Interest {
-	if message.Opcode != dns.OpcodeUpdate {
+	name, err := dnsname.Parse(message.Question[0].Name)
+	switch {
+	case message.Opcode == dns.OpcodeUpdate:
+		if err == nil && name == s.Origin {
+			return host.Mine
+		}
+	case !isInquiry(message):
 		return host.NotMine
-	}
-	if name, err := dnsname.Parse(message.Question[0].Name); err == nil && name == s.Origin {
+	case err == nil && name.Below(s.Origin) && !slices.ContainsFunc(s.nested, name.Below):
 		return host.Mine
 	}
 	return host.MyKind
 }
 
+func isInquiry(message *dns.Msg) bool {
+	_, found, _ := rr.KeyStateOf(message)
+	return found && message.Opcode == dns.OpcodeQuery
+}
+
 // ServeDNS implements plugin.Handler.
 func (d *DDNSRecv) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg) (int, error) {
-	if r.Opcode != dns.OpcodeUpdate {
-		return plugin.NextOrFailure(pluginName, d.Next, ctx, w, r)
-	}
 	state, exchange := request.Request{W: w, Req: r}, host.ExchangeOf(ctx)
-	if exchange == nil {
+	if exchange == nil && r.Opcode == dns.OpcodeUpdate {
 		return d.redirect(ctx, state)
 	}
-	s, _ := exchange.For.(*service)
-	verdict := s.Handle(ctx, receiver.Message{Wire: exchange.Wire, Source: exchange.Source, Stream: exchange.Stream})
-	d.report(s, exchange.Source.String(), verdict)
+	var s *service
+	if exchange != nil {
+		s, _ = exchange.For.(*service)
+	}
+	if s == nil {
+		return plugin.NextOrFailure(pluginName, d.Next, ctx, w, r)
+	}
+	message := receiver.Message{Wire: exchange.Wire, Source: exchange.Source, Stream: exchange.Stream}
+	var verdict receiver.Verdict
+	if r.Opcode == dns.OpcodeUpdate {
+		verdict = s.Handle(ctx, message)
+		d.report(s, exchange.Source.String(), verdict)
+	} else {
+		verdict = s.Inquire(ctx, message)
+		d.reportInquiry(s, verdict)
+	}
+	if verdict.Silent {
+		return dns.RcodeSuccess, nil
+	}
 	exchange.Seal = func(reply []byte) []byte { return s.Seal(verdict, exchange.Wire, reply, state.Size()) }
-	return dns.RcodeSuccess, w.WriteMsg(receiver.Reply(r, verdict.Refusal))
+	return dns.RcodeSuccess, w.WriteMsg(verdict.Response(r))
+}
+
+func (d *DDNSRecv) reportInquiry(s *service, verdict receiver.Verdict) {
+	answer := string(receiver.Limited)
+	if verdict.KeyState != nil {
+		answer = strconv.Itoa(int(verdict.KeyState.State))
+	}
+	inquiryCount.WithLabelValues(s.Origin.String(), answer).Inc()
+	if verdict.Result == receiver.Failed {
+		d.strangers.Warningf("KeyState inquiry for %s failed: %s", verdict.Signer, verdict.Detail)
+	}
 }
 
 // redirect answers an UPDATE that came to one of CoreDNS's own ports.
@@ -108,10 +145,22 @@ func (d *DDNSRecv) report(s *service, source string, verdict receiver.Verdict) {
 		subject += " for " + verdict.Signer.String()
 	}
 	switch {
+	case verdict.Result == receiver.Failed && !verdict.Authentic:
+		d.strangers.Warningf("%s failed: %s", subject, verdict.Detail)
 	case verdict.Result == receiver.Failed:
 		log.Errorf("%s failed: %s", subject, verdict.Detail)
 	case verdict.Result == receiver.Applied:
 		log.Infof("%s applied: %s", subject, verdict.Detail)
+	case verdict.Result == receiver.Queued:
+		log.Infof("%s queued for the webhook: %s", subject, verdict.Detail)
+	case verdict.Result == receiver.Held:
+		log.Infof("%s held for approval: %s", subject, verdict.Detail)
+	case verdict.Result == receiver.DryRun:
+		log.Infof("%s would apply, but this is a dry run: %s", subject, verdict.Detail)
+	case verdict.Result == receiver.KeysChanged:
+		log.Infof("%s changed its keys: %s", subject, verdict.Detail)
+	case verdict.Result == receiver.KeyOffered:
+		d.strangers.Warningf("%s offers %s, which is not trusted yet", subject, verdict.Detail)
 	case verdict.Result == receiver.Unchanged:
 		log.Infof("%s changes nothing", subject)
 	case verdict.Result == receiver.Refused:
@@ -123,6 +172,14 @@ func (d *DDNSRecv) report(s *service, source string, verdict receiver.Verdict) {
 	}
 }
 
+// Keys returns the registry of a zone's keys, or nil. It is for the Link stage and later.
+func (d *DDNSRecv) Keys(origin dnsname.Name) *childkey.Registry {
+	if s := d.find(origin); s != nil {
+		return s.Keys
+	}
+	return nil
+}
+
 // Offers tells dsync what to announce.
 func (d *DDNSRecv) Offers(origin dnsname.Name) []announce.Offer {
 	s := d.find(origin)
@@ -132,7 +189,7 @@ func (d *DDNSRecv) Offers(origin dnsname.Name) []announce.Offer {
 	return []announce.Offer{{
 		Plugin:    pluginName,
 		Endpoints: announce.Endpoints{{Type: dns.TypeANY, Scheme: rr.SchemeUpdate, Port: s.listen[0].Port()}},
-		Details:   announce.Details{Bootstrap: []string{manual}, Keys: []dnskey.Public{s.Key.Public()}},
+		Details:   announce.Details{Bootstrap: s.methods(), Keys: []dnskey.Public{s.Key.Public()}},
 	}}
 }
 

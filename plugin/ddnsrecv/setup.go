@@ -3,7 +3,9 @@ package ddnsrecv
 import (
 	"context"
 	"fmt"
+	"maps"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"github.com/coredns/caddy"
@@ -11,6 +13,7 @@ import (
 	clog "github.com/coredns/coredns/plugin/pkg/log"
 	"github.com/miekg/dns"
 
+	"github.com/zonecut/zonecut/internal/bootstrap"
 	"github.com/zonecut/zonecut/internal/childkey"
 	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/dnsname"
@@ -33,9 +36,13 @@ type service struct {
 	where   string
 	listen  []netip.AddrPort
 	limits  listener.Limits
-	keys    childkey.Dir
 	keyFile string
 	reload  time.Duration
+	tls     secureListen
+	// unbound is set while keys of the folder may lack a tenure.
+	unbound atomic.Bool
+	// nested has the zones below this one that have receivers of their own.
+	nested []dnsname.Name
 }
 
 func setup(c *caddy.Controller) error {
@@ -72,9 +79,11 @@ func parse(c *caddy.Controller, block *host.Block) (*service, error) {
 	if s.Origin, err = host.Zone(c, c.RemainingArgs()); err != nil {
 		return nil, err
 	}
-	s.Name, s.Keys = s.Origin, &s.keys
+	s.Name, s.Keys = s.Origin, &childkey.Registry{Origin: s.Origin, Now: s.Now}
+	s.Desk = bootstrap.NewDesk(s.Keys)
 	options := host.ListenerOptions(&s.listen, &s.limits)
-	options["keys"] = block.PathOption("DIR", &s.keys.Path)
+	maps.Copy(options, s.keyOptions(block))
+	maps.Copy(options, s.tls.options(block))
 	options["reload"] = host.Duration(&s.reload, 0)
 	options["reply_key"] = block.PathOption("FILE", &s.keyFile)
 	options["allow_deleg"] = host.Flag(&s.AllowDELEG)
@@ -83,12 +92,6 @@ func parse(c *caddy.Controller, block *host.Block) (*service, error) {
 	options["source_rate"] = host.Rate(&s.Rates.Source)
 	options["child_rate"] = host.Rate(&s.Rates.Child)
 	options["total_rate"] = host.Rate(&s.Rates.Total)
-	options["bootstrap"] = host.Option{Usage: "METHOD...", Parse: func(methods []string) error {
-		if len(methods) != 1 || methods[0] != manual {
-			return fmt.Errorf("the only method is %s", manual)
-		}
-		return nil
-	}}
 	switch err := options.Parse(c); {
 	case err != nil:
 		return nil, err
@@ -96,12 +99,16 @@ func parse(c *caddy.Controller, block *host.Block) (*service, error) {
 		return nil, c.Err("`listen ADDRESS:PORT` is needed: a signed UPDATE can be verified only on a port of ddnsrecv's own")
 	case s.Skew > receiver.MaxSkew || s.Window > maxWindow:
 		return nil, c.Errf("skew can be %s at most, and window %s", receiver.MaxSkew, maxWindow)
+	case (len(s.tls.addrs) == 0) != (s.tls.certFile == ""):
+		return nil, c.Err("`tls_listen ADDRESS:PORT` and `tls CERT KEY` go together")
 	}
+	s.MaxWaiting = max(1, s.limits.MaxInFlight/waitingShare)
 	return s, nil
 }
 
 const (
-	manual = "manual"
+	// waitingShare keeps one child's waiting messages to a small part of those in flight.
+	waitingShare = 16
 	// maxWindow bounds how long messages are remembered.
 	maxWindow = 24 * time.Hour
 )
@@ -130,14 +137,9 @@ func (s *service) open(block *host.Block) error {
 	if err != nil {
 		return err
 	}
-	if s.keys.Path != "" {
-		if err := s.keys.Load(); err != nil {
-			return fmt.Errorf("keys: %w", err)
-		}
-		block.Go(s.followKeys)
-	}
+	s.Keys.Store = state
 	block.Go(s.prune)
-	return nil
+	return s.openKeys(block)
 }
 
 func (s *service) link(block *host.Block) (err error) {
@@ -147,26 +149,22 @@ func (s *service) link(block *host.Block) (err error) {
 	if s.AllowDELEG && block.Config.Handler("deleg") == nil {
 		return fmt.Errorf("allow_deleg needs `deleg` in the server block, and on every other server of %s", s.Origin)
 	}
+	s.linkKeys(block)
+	for _, other := range block.Blocks() {
+		for _, handler := range host.Find[*DDNSRecv](other) {
+			for _, lower := range handler.services {
+				if lower.Origin.Below(s.Origin) {
+					s.nested = append(s.nested, lower.Origin)
+				}
+			}
+		}
+	}
 	for _, addr := range s.listen {
 		if err := block.Listen(addr, s.limits, s); err != nil {
 			return err
 		}
 	}
-	return nil
-}
-
-func (s *service) followKeys(ctx context.Context) {
-	trustedKeys.WithLabelValues(s.Origin.String()).Set(float64(s.keys.Len()))
-	watch.Every(ctx, s.reload, func() {
-		changed, err := s.keys.Poll()
-		if err != nil {
-			log.Errorf("Zone %s: %v", s.Origin, err)
-		}
-		if changed {
-			log.Infof("Zone %s: %d keys in %s", s.Origin, s.keys.Len(), s.keys.Path)
-			trustedKeys.WithLabelValues(s.Origin.String()).Set(float64(s.keys.Len()))
-		}
-	})
+	return s.tls.listen(block, s)
 }
 
 func (s *service) prune(ctx context.Context) {
