@@ -137,9 +137,9 @@ func (s *signedServer) expectKeys(want ...int) {
 	}
 }
 
-func (s *signedServer) expectRefusal(want, options string, plugins ...string) {
+func (s *signedServer) expectRefusal(want, options string) {
 	s.t.Helper()
-	if err := s.Reload(s.corefile(options, plugins...)); err == nil || !strings.Contains(err.Error(), want) {
+	if err := s.Reload(s.corefile(options)); err == nil || !strings.Contains(err.Error(), want) {
 		s.t.Fatalf("%q: got %v, want an error with %q", options, err, want)
 	}
 }
