@@ -74,7 +74,11 @@ func scanCases(t *testing.T, qtype uint16, cut string, cases []scanCase, types .
 			return zone
 		}
 		zone := version(c.atBIND)
-		if atBIND = append(atBIND, zone); c.atKnot != "" {
+		// BIND will not load these, so for them it is a lame server.
+		if !slices.Contains([]string{"breaks", "algorithm", "not-alone", "glueless"}, c.name) {
+			atBIND = append(atBIND, zone)
+		}
+		if c.atKnot != "" {
 			zone = version(c.atKnot)
 		}
 		atKnot = append(atKnot, zone)

@@ -16,9 +16,13 @@ import (
 	"github.com/zonecut/zonecut/internal/validate"
 )
 
+// errBrokeOff comes with the failure of a server that had said what the child
+// wants. That answer counts, so the server cannot be left out as if it were silent.
+var errBrokeOff = errors.New("it answered at first")
+
 // asker returns the way to put questions to one address.
 func (v *visit) asker(ctx context.Context, addr netip.Addr, tcp bool) childsync.Ask {
-	view := probe.View{Addr: addr, Child: v.child}
+	view, spoke := probe.View{Addr: addr, Child: v.child}, false
 	return func(name dnsname.Name, qtype uint16) (*dns.Msg, error) {
 		reply, err := v.prober.Ask(ctx, addr, name, qtype, probe.Options{TCP: tcp, Timeout: v.config.Timeout})
 		failure, failed := errors.AsType[*probe.Failure](err)
@@ -32,6 +36,10 @@ func (v *visit) asker(ctx context.Context, addr netip.Addr, tcp bool) childsync.
 		case err == nil && len(reply.Answer) == 0:
 			_, err = view.Read(reply, name, qtype)
 		}
+		if err != nil && spoke {
+			return nil, fmt.Errorf("%w, but then %w", errBrokeOff, err)
+		}
+		spoke = spoke || err == nil && (qtype == dns.TypeCDS || qtype == dns.TypeCSYNC)
 		return reply, err
 	}
 }
@@ -69,7 +77,7 @@ type roll struct {
 
 type seer interface{ Seen() []string }
 
-// askAll reads a view from every address. If there is none, the look is over.
+// askAll reads a view from every address. If it returns none, the look is over.
 func askAll[V seer](ctx context.Context, v *visit, read func(probe.Server) (V, error)) (views []V, round roll, look Look, err error) {
 	list, err := v.prober.Servers(ctx, v.present, probe.Options{})
 	if validate.IsLimit(err) {
@@ -106,6 +114,10 @@ func askAll[V seer](ctx context.Context, v *visit, read func(probe.Server) (V, e
 			continue
 		}
 		look.Servers = append(look.Servers, Sighting{Server: server.String(), Problem: fmt.Sprintf("%s: %s", failure.Status, failure.Detail)})
+		if errors.Is(readings[i].err, errBrokeOff) {
+			look.Result, look.EDE = Inconsistent, dns.ExtendedErrorCodeNetworkError
+			look.Reason = fmt.Sprintf("%s answers only some of the questions, so it can be neither compared nor left out", server)
+		}
 		round.leftOut.Servers = append(round.leftOut.Servers, server)
 		outOfReach := failure.Status == probe.Unroutable || failure.Status == probe.Guarded
 		if !outOfReach || slices.ContainsFunc(server.Leads, func(lead probe.Lead) bool { return !slices.Contains(heard, lead) }) {
@@ -121,7 +133,9 @@ func askAll[V seer](ctx context.Context, v *visit, read func(probe.Server) (V, e
 		round.missing = append(round.missing, source.String())
 	}
 	slices.Sort(round.missing)
-	if round.answered = len(views); len(views) == 0 {
+	if round.answered = len(views); look.Result == Inconsistent {
+		return nil, round, look, nil
+	} else if len(views) == 0 {
 		look.Result, look.EDE, look.Reason = Unreachable, dns.ExtendedErrorCodeNoReachableAuthority, "none of the child's servers answers for it"
 	}
 	return views, round, look, nil

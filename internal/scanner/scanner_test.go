@@ -118,6 +118,21 @@ func TestAServerThatComesBackHasItsSay(t *testing.T) {
 	})
 }
 
+func TestAServerThatAnswersInPartIsNotLeftOut(t *testing.T) {
+	inWorld(t, func(w *world) {
+		w.delegate(kid, 1, 2)
+		w.asking(1, 1)
+		w.Serve("127.0.0.2", memdns.Authority(w.zones[kid]).Edited(func(reply *dns.Msg) {
+			if reply.Question[0].Qtype == dns.TypeCDNSKEY {
+				reply.Rcode = dns.RcodeServerFailure
+			}
+		}))
+		w.start()
+		w.pass(9 * time.Minute)
+		w.want(Inconsistent, "only some", 1)
+	})
+}
+
 func TestNoAnswerNeverPasses(t *testing.T) {
 	inWorld(t, func(w *world) {
 		w.delegate(kid, 1, 2)

@@ -2,6 +2,7 @@ package scanner
 
 import (
 	"context"
+	"errors"
 
 	"github.com/miekg/dns"
 
@@ -24,7 +25,7 @@ func (v *visit) lookAtSync(ctx context.Context) (Look, error) {
 	}
 	read := func(server probe.Server) (childsync.SyncView, error) {
 		view, err := childsync.ReadSync(server.String(), v.present, v.asker(ctx, server.Addr, true), v.now())
-		if status := probe.StatusOf(err); status == probe.Silent || status == probe.Refusing {
+		if status := probe.StatusOf(err); (status == probe.Silent || status == probe.Refusing) && !errors.Is(err, errBrokeOff) {
 			// A server that has only UDP still has its say.
 			return childsync.ReadSync(server.String(), v.present, v.asker(ctx, server.Addr, false), v.now())
 		}
