@@ -3,6 +3,7 @@ package host
 import (
 	"fmt"
 	"math"
+	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
@@ -189,4 +190,16 @@ func Rate(into *ratelimit.Rate) Option {
 		}
 		return Duration(&into.Per, time.Millisecond).Parse(args[1:])
 	}}
+}
+
+// ParseServer reads the address of a name server, whose port is 53 unless it is given.
+func ParseServer(text string) (netip.AddrPort, error) {
+	parsed, err := netip.ParseAddrPort(text)
+	if addr, bare := netip.ParseAddr(text); bare == nil {
+		parsed, err = netip.AddrPortFrom(addr, 53), nil
+	}
+	if addr := parsed.Addr().Unmap(); err == nil && parsed.Port() != 0 && !addr.IsUnspecified() && !addr.IsMulticast() {
+		return netip.AddrPortFrom(addr, parsed.Port()), nil
+	}
+	return parsed, fmt.Errorf("%q is not a server's address, such as 192.0.2.1, 192.0.2.1:5300 or [2001:db8::1]:5300", text)
 }

@@ -61,8 +61,8 @@ func (d *draft) put(name dnsname.Name, set zone.RRset) {
 		return
 	}
 	if set.Type == dns.TypeNS {
-		d.references.count(d.txn.Origin(), name, old, -1)
-		d.references.count(d.txn.Origin(), name, set, +1)
+		d.references.Count(d.txn.Origin(), name, old, -1)
+		d.references.Count(d.txn.Origin(), name, set, +1)
 	}
 	if name == d.txn.Origin() {
 		d.apex = d.apex.With(set)
@@ -123,7 +123,7 @@ func (z *Zone) commit(d *draft) error {
 	}
 
 	z.head, z.history = d.head, history
-	z.references.add(d.references)
+	z.references.Add(d.references)
 	for _, note := range d.notes {
 		z.log.Warningf("Zone %s: %s", z.origin, note)
 	}

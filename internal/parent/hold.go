@@ -137,7 +137,7 @@ func (c *docket) reserve(others, going int) error {
 		c.Ledger.holding.Add(1)
 	}
 	arriving := int(c.Ledger.holding.Load()) // first: one that leaves this count is in the next
-	total, err := c.Ledger.HeldCount()
+	total, err := c.Ledger.heldCount()
 	switch limit := c.Review.MaxHeld; {
 	case err != nil:
 		return err
@@ -180,8 +180,7 @@ func countHeld(h held, by int) store.Write {
 	}
 }
 
-// HeldCount returns the number of held changes.
-func (l *Ledger) HeldCount() (count int, err error) {
+func (l *Ledger) heldCount() (count int, err error) {
 	err = l.store.View(func(r store.Reader) error {
 		count, _, err = store.GetJSON[int](r, heldCountTable, l.prefix)
 		return err
@@ -269,10 +268,12 @@ func rebase(diff zone.Diff, present delegation.Delegation) (delegation.Delegatio
 	return present, nil
 }
 
-// Reject discards a held change.
+// Reject discards a held change, or one on the queue and its child's later ones.
 func (p *Parent) Reject(id, who string) error {
 	h, err := p.Ledger.findHeld("", id)
-	if err != nil {
+	if errors.Is(err, ErrNoSuchChange) {
+		return p.Ledger.withdraw(id, who)
+	} else if err != nil {
 		return err
 	}
 	unlock, err := p.Ledger.lock(context.Background(), h.Child)

@@ -92,7 +92,7 @@ func (p *Parent) Remote() bool {
 // Present returns a child's delegation, with what is accepted but not yet
 // published, or a *delegation.Refusal if there is none.
 func (p *Parent) Present(ctx context.Context, child dnsname.Name) (delegation.Delegation, error) {
-	names, err := p.Target.present(ctx)
+	names, err := p.Target.present(ctx, p.Ledger)
 	if err != nil {
 		return delegation.New(child), err
 	}
@@ -102,7 +102,7 @@ func (p *Parent) Present(ctx context.Context, child dnsname.Name) (delegation.De
 // Children lists up to limit delegated names that follow after in canonical
 // order. The root comes before all.
 func (p *Parent) Children(ctx context.Context, after dnsname.Name, limit int) ([]dnsname.Name, error) {
-	names, err := p.Target.present(ctx)
+	names, err := p.Target.present(ctx, p.Ledger)
 	if err != nil {
 		return nil, err
 	}
@@ -120,7 +120,7 @@ func (p *Parent) Children(ctx context.Context, after dnsname.Name, limit int) ([
 // the zone cannot be read, since a move might go unseen.
 func (p *Parent) History(ctx context.Context, child dnsname.Name) (tenure.Record, error) {
 	if p.Remote() {
-		if _, err := p.Target.present(ctx); err != nil {
+		if _, err := p.Target.present(ctx, p.Ledger); err != nil {
 			return tenure.Record{}, err
 		}
 	}

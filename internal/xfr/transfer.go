@@ -22,6 +22,25 @@ type Transfer struct {
 	Changes []Change
 	// Outside counts the records that were left out for being in another zone.
 	Outside int
+
+	// ends has the SOA that each version of Changes leads to, and starts where it begins.
+	ends   []Record
+	starts []int
+}
+
+// Step is the changes that lead to one version.
+type Step struct {
+	SOA     Record
+	Changes []Change
+}
+
+// Steps splits Changes by version.
+func (t *Transfer) Steps() []Step {
+	steps, end := make([]Step, len(t.ends)), len(t.Changes)
+	for i, soa := range slices.Backward(t.ends) {
+		steps[i], end = Step{soa, t.Changes[t.starts[i]:end]}, t.starts[i]
+	}
+	return steps
 }
 
 // Change adds a record, or deletes it.
@@ -123,11 +142,11 @@ func (a *assembler) turn(soa Record) (err error) {
 		}
 		a.phase = closed
 	case a.phase == deleting:
-		a.phase, a.reached = adding, serial
+		a.phase, a.reached, a.ends = adding, serial, append(a.ends, soa)
 	case serial != a.reached:
 		return fmt.Errorf("%w: it has changes to serial %d where those to %d are due", ErrMismatch, serial, a.reached)
 	default:
-		a.phase = deleting
+		a.phase, a.starts = deleting, append(a.starts, len(a.Changes))
 	}
 	return err
 }

@@ -146,7 +146,7 @@ func (s *service) link(block *host.Block) (err error) {
 	if s.Parent, err = block.Parent(s.Origin, pluginName); err != nil {
 		return err
 	}
-	if s.AllowDELEG && block.Config.Handler("deleg") == nil {
+	if s.AllowDELEG && !s.Parent.Remote() && block.Config.Handler("deleg") == nil {
 		return fmt.Errorf("allow_deleg needs `deleg` in the server block, and on every other server of %s", s.Origin)
 	}
 	s.linkKeys(block)

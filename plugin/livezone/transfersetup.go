@@ -133,7 +133,7 @@ func parsePeers(lines [][]string, keys *keyring) (peers []xfr.Peer, err error) {
 		}
 		for _, text := range args[:count] {
 			peer := template
-			if peer.Addr, err = parseAddress(text); err != nil {
+			if peer.Addr, err = host.ParseServer(text); err != nil {
 				return nil, err
 			}
 			if slices.ContainsFunc(peers, func(other xfr.Peer) bool { return other.Addr == peer.Addr }) {
@@ -169,17 +169,6 @@ func parsePeerSettings(args []string, keys *keyring) (peer xfr.Peer, err error) 
 		err = errors.New("an algorithm needs a key")
 	}
 	return peer, err
-}
-
-func parseAddress(text string) (netip.AddrPort, error) {
-	parsed, err := netip.ParseAddrPort(text)
-	if addr, bare := netip.ParseAddr(text); bare == nil {
-		parsed, err = netip.AddrPortFrom(addr, 53), nil
-	}
-	if addr := parsed.Addr().Unmap(); err == nil && parsed.Port() != 0 && !addr.IsUnspecified() && !addr.IsMulticast() {
-		return netip.AddrPortFrom(addr, parsed.Port()), nil
-	}
-	return parsed, fmt.Errorf("%q is not a server's address, such as 192.0.2.1, 192.0.2.1:5300 or [2001:db8::1]:5300", text)
 }
 
 // keyring holds the TSIG keys that a directive can name.

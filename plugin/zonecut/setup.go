@@ -66,6 +66,9 @@ func parse(c *caddy.Controller, block *host.Block) error {
 	})
 	maps.Copy(options, adminOptions(block))
 	err := options.Parse(c)
+	if fault := checkChanges(settings.Changes); err == nil && fault != nil {
+		return c.Err(fault.Error())
+	}
 	if admin := settings.Admin; err == nil && admin.Access.Certificate != nil && !admin.Listen.IsValid() {
 		return c.Err("admin_tls needs `admin ADDRESS:PORT TOKEN_FILE`")
 	}
