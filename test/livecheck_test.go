@@ -194,14 +194,16 @@ func TestServersAreFoundInTheParentASiblingAndTheWorld(t *testing.T) {
 	p.accepts(onBIND, hosts)
 }
 
-// The operator adds an unsigned server while a first DS is being checked.
+// The child removes one of two working DS records, and the operator the other meanwhile.
 func TestAnOvertakenCheckIsRedone(t *testing.T) {
 	t.Parallel()
 	const gated = "child.example. 300 NS ns1.child.example.\nns1.child.example. 300 A 127.0.1.9\n"
 	l := newChildLab(t)
 	keys := l.newKeys(checkedChild)
-	l.serveBIND(keys.sign(l.zone(checkedChild, gated)))
-	l.serveKnot(secondIP, l.zone(checkedChild, gated+onKnot))
+	second := l.newKey(checkedChild, dnskey.ECDSAP256, dnskey.FlagsKSK)
+	l.serveBIND(keys.sign(l.zone(checkedChild, gated), second))
+	withOne := gated + l.newKeys(checkedChild).dsLine() + keys.dsLine()
+	withBoth := withOne + second.line("DS")
 
 	// The gate passes queries on to BIND, once it may.
 	type gate struct{ asked, open chan struct{} }
@@ -220,7 +222,7 @@ func TestAnOvertakenCheckIsRedone(t *testing.T) {
 		}
 		return reply
 	})
-	p := startCheckingParent(l, gated)
+	p := startCheckingParent(l, withBoth)
 	edit := func(records string) {
 		testbed.WriteFile(t, p.dir, "db", checkedApex+records)
 		testbed.Eventually(t, func() error {
@@ -233,10 +235,10 @@ func TestAnOvertakenCheckIsRedone(t *testing.T) {
 
 	// On a slow machine the first check may give up before the edit is served.
 	testbed.Eventually(t, func() error {
-		edit(gated)
+		edit(withBoth)
 		g := &gate{make(chan struct{}, 1), make(chan struct{})}
 		current.Store(g)
-		message, replies := p.key.sign(t, "add "+keys.dsLine()), make(chan rawReply, 1)
+		message, replies := p.key.sign(t, "delete "+keys.dsLine()), make(chan rawReply, 1)
 		go func() {
 			reply, _ := exchangeRaw("tcp", p.updates, message) // a failure shows as the wrong rcode
 			replies <- reply
@@ -246,15 +248,32 @@ func TestAnOvertakenCheckIsRedone(t *testing.T) {
 		case reply := <-replies:
 			t.Fatalf("the child was not asked: %v", reply.Msg)
 		}
-		edit(gated + onKnot)
+		edit(withOne)
 		close(g.open)
 		reply := <-replies
 		if reason := reply.reason().ExtraText; strings.Contains(reason, "is silent") {
 			return fmt.Errorf("too slow: %s", reason)
 		}
-		reply.want(t, dns.RcodeRefused, "(127.0.1.2) would not validate")
+		reply.want(t, dns.RcodeRefused, "(127.0.1.9) would not validate")
 		return nil
 	})
-	edit(gated)
-	p.accepts("", keys.dsLine())
+	edit(withBoth)
+	p.accepts(keys.dsLine(), "")
+}
+
+func TestASidecarFindsServersInThePrimarysZone(t *testing.T) {
+	t.Parallel()
+	const moved = "child.example. 300 NS ns.example."
+	l, s := newChildLab(t), newSidecar(t, "BIND")
+	l.serveBIND(l.zone(checkedChild, moved))
+	key := s.trust(checkedChild, dnskey.Ed25519)
+	s.CoreDNS = testbed.StartCoreDNS(t, s.dir, loopbackBlock("example.", testbed.Port(t), fmt.Sprintf(
+		"zonecut {\nreach 127.0.0.0/8 ::1/128\n%sprimary %s {\ntsig tsig.key\n}\n}\nddnsrecv {\nlisten %s\nkeys keys\n}", l.options(), s.dns, s.updates)))
+
+	elsewhere := key.sign(t, "clear child.example. NS", "clear child.example. DS", "add child.example. 300 NS www.example.")
+	sendRaw(t, "tcp", s.updates, elsewhere).want(t, dns.RcodeRefused, "www.example. (127.0.0.80) is refusing")
+	s.nsupdate(key.path, "update delete child.example. NS\nupdate delete child.example. DS\nupdate add "+moved, "-v")
+	if got := s.records(checkedChild); !slices.Contains(got, moved) {
+		t.Errorf("the primary has %v", got)
+	}
 }

@@ -103,6 +103,7 @@ func (b *Block) Parent(origin dnsname.Name, pluginName string) (*parent.Parent, 
 
 func (b *Block) toPrimary(ledger *parent.Ledger, target parent.Primary) parent.Target {
 	target.Dialer = b.Settings.Network.Dialer
+	b.copies()[ledger.Origin()] = ledger
 	b.Go(func(ctx context.Context) { target.Run(ctx, ledger) })
 	return &target
 }
