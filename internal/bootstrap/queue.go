@@ -82,7 +82,8 @@ func (q *queue) take() (child dnsname.Name, asked, ok bool) {
 			if at < 0 {
 				break
 			}
-			child, line = line[at], slices.Delete(line, at, at+1)
+			child = line[at]
+			line = slices.Delete(line, at, at+1)
 			delete(q.places, place{sender, child})
 			asked, ok = q.wanted[child] // one look serves every sender that waited for it
 		}

@@ -15,7 +15,6 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/announce"
-	"github.com/zonecut/zonecut/internal/childkey"
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/dnsname"
@@ -170,14 +169,6 @@ func (d *DDNSRecv) report(s *service, source string, verdict receiver.Verdict) {
 	default:
 		d.strangers.Warningf("%s refused: %s", subject, verdict.Refusal)
 	}
-}
-
-// Keys returns the registry of a zone's keys, or nil. It is for the Link stage and later.
-func (d *DDNSRecv) Keys(origin dnsname.Name) *childkey.Registry {
-	if s := d.find(origin); s != nil {
-		return s.Keys
-	}
-	return nil
 }
 
 // Offers tells dsync what to announce.

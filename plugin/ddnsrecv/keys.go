@@ -122,6 +122,7 @@ func (s *service) linkKeys(block *host.Block) {
 		}
 		say("Key %d of %s is %s: %s", key.Tag, key.Child, key.State, key.Reason)
 	}
+	block.Admin(s.Origin).Keys = s.Keys
 	block.Go(s.Desk.Run)
 	block.Go(s.followKeys)
 	block.Go(s.rebindFolder)
