@@ -240,3 +240,28 @@ func TestAdminPortNeedsItsToken(t *testing.T) {
 	op.says("example.", append(secure, wrong)...)
 	op.says("example.", "zone", "list")
 }
+
+func TestOperatorScansAndApproves(t *testing.T) {
+	t.Parallel()
+	const origin = "child.example."
+	l := newChildLab(t)
+	keys, next := l.newKeys(origin), l.newKey(origin, dnskey.ECDSAP256, dnskey.FlagsKSK)
+	l.serveKnot(scanKnotIP, keys.sign(l.zone(origin, "@ NS c\nc A "+scanKnotIP+"\n@ CSYNC 0 0 A NS\n"+next.line("CDS")), next))
+	p := newScanningParent(t, l, "child NS knot\n"+keys.dsLine()).start()
+	op := operatorOf(t, p.dir)
+	op.says("has not been scanned yet.\nSchedule: .*only on a notification", "status", origin)
+	op.fails("not delegated", "scan", "nobody.example")
+
+	op.says(`(?s)CDS scan at .*applied.*`+scanKnotIP+`.*CSYNC scan at .*held`, "scan", origin)
+	p.wantPublished(origin, dsOfKeys(next), "DS")
+	p.wantPublished(origin, "knot.example.", "NS")
+	op.says(`(?s)CSYNC scan at .*held.*not in the zone yet.*last verdicts`, "status", origin)
+
+	// A CSYNC without the immediate flag waits for this.
+	held := jsonOf[admin.Changes](op, "changes", "list").Held
+	if len(held) != 1 {
+		t.Fatalf("held: %+v", held)
+	}
+	op.says("applied", "changes", "approve", held[0].ID)
+	p.wantPublished(origin, scanKnotIP+", c.child.example.", "NS", "A")
+}

@@ -89,7 +89,7 @@ func showAudit(out *page, entries []audit.Entry) {
 		out.row("Nothing is on record.")
 	}
 	for _, entry := range entries {
-		out.linef("%s  %s  %s  by %s from %s", stamp(entry.Time), entry.Child, entry.Verdict, entry.Actor.Channel, entry.Actor.Who)
+		out.linef("%s  %s  %s  (%s: %s)", stamp(entry.Time), entry.Child, entry.Verdict, entry.Actor.Channel, entry.Actor.Who)
 		for _, detail := range [][2]string{{"proof:", entry.Actor.Proof}, {"reason:", entry.Reason}} {
 			if detail[1] != "" {
 				out.linef("    %s %s", detail[0], detail[1])

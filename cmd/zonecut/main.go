@@ -31,7 +31,7 @@ func rootCommand() *cobra.Command {
 	root.AddCommand(keygenCommand())
 	root.AddCommand(queryCommand())
 	root.AddCommand(resolveCommand())
-	root.AddCommand(zoneCommand(), signerCommand(), keysCommand(), changesCommand(), auditCommand(), statusCommand())
+	root.AddCommand(zoneCommand(), signerCommand(), keysCommand(), changesCommand(), auditCommand(), statusCommand(), scanCommand())
 	return root
 }
 

@@ -2,11 +2,13 @@ package main
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/zonecut/zonecut/internal/admin"
 	"github.com/zonecut/zonecut/internal/childkey"
+	"github.com/zonecut/zonecut/internal/scanner"
 )
 
 func statusCommand() *cobra.Command {
@@ -49,6 +51,10 @@ func showStatus(out *page, status admin.ChildStatus) {
 			showKeys(out, status.Keys)
 		}
 	}
+	if status.Scan != nil {
+		out.row()
+		showScan(out, *status.Scan)
+	}
 	if len(status.Held)+len(status.Queued) > 0 {
 		out.row()
 		out.row("These changes are not in the zone yet; a held one needs `zonecut changes approve`:")
@@ -59,4 +65,29 @@ func showStatus(out *page, status admin.ChildStatus) {
 		out.row("The last verdicts were:")
 		showAudit(out, status.Recent)
 	}
+}
+
+func scanCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "scan CHILD", Short: "Scan a child now, and say what was seen and done", Args: cobra.ExactArgs(1)}
+	flags := withAdminFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		return ask(cmd, flags, call{route: admin.ScanChild, query: []string{"child", args[0]}}, showScan)
+	}
+	return cmd
+}
+
+func showScan(out *page, status scanner.Status) {
+	if len(status.Looks) == 0 {
+		out.linef("%s has not been scanned yet.", status.Child)
+	}
+	for _, look := range status.Looks {
+		out.linef("%s scan at %s (%s): %s: %s", look.Kind, stamp(look.Time), look.Trigger, look.Result, look.Reason)
+		for _, server := range look.Servers {
+			out.row("    " + strings.TrimSpace(server.Server+": "+server.Problem))
+			for _, record := range server.Records {
+				out.row("        " + record)
+			}
+		}
+	}
+	out.linef("Schedule: %s.", status.Schedule)
 }

@@ -9,9 +9,11 @@ import (
 	"slices"
 
 	"github.com/zonecut/zonecut/internal/childkey"
+	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/live"
 	"github.com/zonecut/zonecut/internal/parent"
+	"github.com/zonecut/zonecut/internal/scanner"
 )
 
 // Route is a method and a path.
@@ -32,15 +34,17 @@ var (
 	ApproveChange = Route{http.MethodPost, "/v1/changes/approve"}
 	RejectChange  = Route{http.MethodPost, "/v1/changes/reject"}
 	ReadAudit     = Route{http.MethodGet, "/v1/audit"}
+	ScanChild     = Route{http.MethodPost, "/v1/scan"}
 	ShowChild     = Route{http.MethodGet, "/v1/status"}
 )
 
 // Zone is what the plugins have for one zone. Any part may be nil.
 type Zone struct {
-	Origin dnsname.Name
-	Live   *live.Zone
-	Parent *parent.Parent
-	Keys   *childkey.Registry
+	Origin  dnsname.Name
+	Live    *live.Zone
+	Parent  *parent.Parent
+	Keys    *childkey.Registry
+	Scanner *scanner.Scanner
 }
 
 // API is the zones of one state folder, under one configuration. It is filled
@@ -77,6 +81,7 @@ func (a *API) Handler() http.Handler {
 		ApproveChange: inJSON(a.approveChange),
 		RejectChange:  inJSON(a.rejectChange),
 		ReadAudit:     inJSON(a.readAudit),
+		ScanChild:     inJSON(a.scanChild),
 		ShowChild:     inJSON(a.showChild),
 	} {
 		mux.Handle(route.Method+" "+route.Path, handler)
@@ -100,7 +105,7 @@ func writeError(w http.ResponseWriter, err error) {
 	reply := &Error{Status: http.StatusInternalServerError, Text: err.Error()}
 	switch {
 	case errors.As(err, &reply):
-	case errors.Is(err, parent.ErrNoSuchChange):
+	case errors.Is(err, parent.ErrNoSuchChange), errors.As(err, new(*delegation.Refusal)): // no such delegation
 		reply.Status = http.StatusNotFound
 	case errors.Is(err, childkey.ErrRequest):
 		reply.Status = http.StatusBadRequest
@@ -131,9 +136,10 @@ type need struct {
 }
 
 var (
-	needsLive   = need{"livezone", func(z *Zone) bool { return z.Live != nil }}
-	needsParent = need{"ddnsrecv or childscan", func(z *Zone) bool { return z.Parent != nil }}
-	needsKeys   = need{"ddnsrecv", func(z *Zone) bool { return z.Keys != nil }}
+	needsLive    = need{"livezone", func(z *Zone) bool { return z.Live != nil }}
+	needsParent  = need{"ddnsrecv or childscan", func(z *Zone) bool { return z.Parent != nil }}
+	needsScanner = need{"childscan", func(z *Zone) bool { return z.Scanner != nil }}
+	needsKeys    = need{"ddnsrecv", func(z *Zone) bool { return z.Keys != nil }}
 )
 
 // nameParameter returns the root, and false, if the parameter is not given.

@@ -8,6 +8,7 @@ import (
 	"github.com/zonecut/zonecut/internal/childkey"
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/scanner"
 	"github.com/zonecut/zonecut/internal/tenure"
 )
 
@@ -23,6 +24,8 @@ type ChildStatus struct {
 	History    tenure.Record `json:"history"`
 	// Keys is null if the zone takes no UPDATEs.
 	Keys []childkey.Info `json:"keys"`
+	// Scan is absent if the child is not scanned.
+	Scan *scanner.Status `json:"scan,omitempty"`
 	Changes
 	// Recent holds the newest audit entries, the newest first.
 	Recent []audit.Entry `json:"recent"`
@@ -47,6 +50,12 @@ func (a *API) showChild(r *http.Request) (ChildStatus, error) {
 		status.Keys, err = z.Keys.List(r.Context(), child)
 		status.Keys = append([]childkey.Info{}, status.Keys...)
 	}
+	if err == nil && status.Delegated && z.Scanner != nil {
+		var scan scanner.Status
+		if scan, err = z.Scanner.Status(r.Context(), child); err == nil {
+			status.Scan = &scan
+		}
+	}
 	if err != nil { // the rest is in the store, and is wanted all the more
 		status.Unreadable = err.Error()
 	}
@@ -55,4 +64,12 @@ func (a *API) showChild(r *http.Request) (ChildStatus, error) {
 	}
 	status.Recent, err = audit.Read(z.Parent.Store(), audit.Query{Zone: z.Origin, Child: child, Limit: recentEntries})
 	return status, err
+}
+
+func (a *API) scanChild(r *http.Request) (scanner.Status, error) {
+	z, child, err := a.child(r, needsScanner)
+	if err != nil {
+		return scanner.Status{}, err
+	}
+	return z.Scanner.Scan(r.Context(), child)
 }

@@ -195,6 +195,7 @@ func (s *service) link(block *host.Block) error {
 		return err
 	}
 	s.scanner = scanner.New(s.config, parent, block.Prober(), ledger, s, block.Settings.Now)
+	block.Admin(s.origin).Scanner = s.scanner
 	s.meet(host.Once(block, servicesKey{}, func() *[]*service { return new([]*service) }))
 	for _, addr := range s.listen {
 		if err := block.Listen(addr, s.limits, s); err != nil {
