@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -39,8 +40,26 @@ func (v *visit) asker(ctx context.Context, addr netip.Addr, tcp bool) childsync.
 		if err != nil && spoke {
 			return nil, fmt.Errorf("%w, but then %w", errBrokeOff, err)
 		}
-		spoke = spoke || err == nil && (qtype == dns.TypeCDS || qtype == dns.TypeCSYNC)
+		if err == nil && (qtype == dns.TypeCDS || qtype == dns.TypeCSYNC) {
+			spoke = true
+			v.pacer.shun(addr, time.Time{})
+		}
 		return reply, err
+	}
+}
+
+// glancer is asker for the first look of each kind, which share the DNSKEY set.
+func (v *visit) glancer(ctx context.Context, addr netip.Addr) childsync.Ask {
+	ask := v.asker(ctx, addr, false)
+	return func(name dnsname.Name, qtype uint16) (reply *dns.Msg, err error) {
+		if qtype != dns.TypeDNSKEY {
+			return ask(name, qtype)
+		}
+		if v.keys == nil || v.keysFrom != addr {
+			v.keysFrom = addr
+			v.keys, err = ask(name, qtype)
+		}
+		return v.keys, err
 	}
 }
 
@@ -56,6 +75,12 @@ func (v *visit) anyServer(ctx context.Context, kind Kind) (server probe.Server, 
 	}
 	if at := slices.IndexFunc(list.Servers, func(s probe.Server) bool { return slices.Contains(v.booked, s.Addr) }); at >= 0 {
 		return list.Servers[at], true, nil
+	}
+	if !v.inWard && (v.record.track(kind).Last.Result == Unreachable || v.pacer.allShunned(list.Servers, v.now())) {
+		if comeBack := v.ward.enter(v.now()); !comeBack.IsZero() {
+			return server, false, putOffError{comeBack}
+		}
+		v.inWard = true
 	}
 	server, wait, comeBack := v.pacer.choose(list.Servers, v.now())
 	if !comeBack.IsZero() {

@@ -18,16 +18,13 @@ func (v *visit) lookAtKeys(ctx context.Context) (Look, error) {
 	if unsigned && v.trigger == BySchedule && !v.config.bootstraps(AtNS) && !v.config.bootstraps(AtApex) {
 		return Look{Result: Unchanged, Reason: noBootstrap}, nil
 	}
-	read := func(server probe.Server, tcp bool) (childsync.KeyView, error) {
-		return childsync.ReadKeys(server.String(), v.present, v.asker(ctx, server.Addr, tcp))
-	}
 	decide := func(views ...childsync.KeyView) (childsync.Verdict, childsync.KeyMark) {
 		return childsync.DecideDS(v.present, views, v.record.KeyMark, v.config.DS, v.now())
 	}
 	if server, found, err := v.anyServer(ctx, CDS); err != nil {
 		return Look{}, err
 	} else if found {
-		if view, err := read(server, false); err == nil {
+		if view, err := childsync.ReadKeys(server.String(), v.present, v.glancer(ctx, server.Addr)); err == nil {
 			if verdict, mark := decide(view); verdict.Finding == childsync.Unchanged {
 				v.record.KeyMark = mark
 				return Look{Servers: []Sighting{{Server: view.Server, Records: view.Seen()}}}.judged(verdict), nil
@@ -37,7 +34,9 @@ func (v *visit) lookAtKeys(ctx context.Context) (Look, error) {
 
 	// What nobody signs for must at least not come in a datagram, which anyone can forge.
 	tcp := unsigned && v.config.bootstraps(AtApex)
-	views, round, look, err := askAll(ctx, v, func(server probe.Server) (childsync.KeyView, error) { return read(server, tcp) })
+	views, round, look, err := askAll(ctx, v, func(server probe.Server) (childsync.KeyView, error) {
+		return childsync.ReadKeys(server.String(), v.present, v.asker(ctx, server.Addr, tcp))
+	})
 	if len(views) == 0 {
 		return look, err
 	}

@@ -2,6 +2,7 @@ package scanner
 
 import (
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
@@ -94,8 +95,50 @@ func (p *pacer) take(addr netip.Addr, now time.Time) time.Duration {
 	return of.booked.Sub(now) - 2*p.burst
 }
 
-func (p *pacer) shun(addr netip.Addr, now time.Time) {
+// shun notes when an address failed to answer. The zero time says that it answers again.
+func (p *pacer) shun(addr netip.Addr, when time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.of(addr).failed = now
+	p.of(addr).failed = when
+}
+
+func (p *pacer) allShunned(servers []probe.Server, now time.Time) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return !slices.ContainsFunc(servers, func(server probe.Server) bool { return now.Sub(p.of(server.Addr).failed) > shunned })
+}
+
+// ward keeps the children that are likely to be dead to half of the workers, so
+// that their timeouts do not hold up the others.
+type ward struct {
+	// gap is how often a place comes free, if every question runs into its timeout.
+	gap time.Duration
+
+	mu       sync.Mutex
+	free     int
+	promised time.Time
+}
+
+func newWard(config Config) *ward {
+	const timeoutsPerChild = 4
+	places := max(1, config.Concurrency/2)
+	return &ward{free: places, gap: timeoutsPerChild * config.Timeout / time.Duration(places)}
+}
+
+// enter takes a place, or returns when to come back.
+func (w *ward) enter(now time.Time) (comeBack time.Time) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.free > 0 {
+		w.free--
+		return comeBack
+	}
+	w.promised = later(w.promised, now).Add(w.gap)
+	return w.promised
+}
+
+func (w *ward) leave() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.free++
 }

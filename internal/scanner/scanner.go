@@ -123,6 +123,7 @@ type Scanner struct {
 	now      func() time.Time
 
 	pacer   *pacer
+	ward    *ward
 	inbox   *inbox
 	reports *reporter
 }
@@ -131,7 +132,7 @@ type Scanner struct {
 func New(config Config, p Parent, prober *probe.Prober, ledger *Ledger, observer Observer, now func() time.Time) *Scanner {
 	return &Scanner{
 		config: config, parent: p, prober: prober, ledger: ledger, observer: observer, now: now,
-		pacer: newPacer(config.ServerRate), inbox: newInbox(config), reports: newReporter(),
+		pacer: newPacer(config.ServerRate), ward: newWard(config), inbox: newInbox(config), reports: newReporter(),
 	}
 }
 

@@ -316,6 +316,22 @@ func TestDeadChildrenDoNotDelayANotification(t *testing.T) {
 	})
 }
 
+func TestDeadChildrenLeaveWorkersForTheOthers(t *testing.T) {
+	inWorld(t, func(w *world) {
+		dead := w.crowd("a", 60, 9)
+		w.mute(9)
+		w.delegate(kid, 1)
+		w.asking(1, 1)
+		w.start()
+		w.pass(20 * time.Second) // the first few show that their server is dead
+		w.want(Applied, "", 2)
+		w.pass(9 * time.Minute)
+		for _, child := range dead {
+			w.wantLooks(child, 1)
+		}
+	})
+}
+
 func TestNotificationsAreCoalescedLimitedAndAcknowledged(t *testing.T) {
 	inWorld(t, func(w *world) {
 		w.config.Interval, w.config.ChildRate = 0, ratelimit.Rate{Count: 2, Per: 2 * time.Minute}

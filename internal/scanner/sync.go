@@ -37,7 +37,7 @@ func (v *visit) lookAtSync(ctx context.Context) (Look, error) {
 	if server, found, err := v.anyServer(ctx, CSYNC); err != nil {
 		return Look{}, err
 	} else if found {
-		view, err := childsync.GlanceSync(server.String(), v.present, v.asker(ctx, server.Addr, false), v.now())
+		view, err := childsync.GlanceSync(server.String(), v.present, v.glancer(ctx, server.Addr), v.now())
 		if err == nil && view == nil {
 			var whole childsync.SyncView
 			whole, err = read(server)

@@ -44,6 +44,11 @@ type visit struct {
 	tenure  parent.Tenure
 	// booked lists the addresses at which the visit has had its turn.
 	booked []netip.Addr
+	// inWard is set while the visit has a place in the ward.
+	inWard bool
+	// keys is the DNSKEY reply that a first look got from an address.
+	keys     *dns.Msg
+	keysFrom netip.Addr
 	// submitted is set if the parent has made the audit entry of the look under way.
 	submitted bool
 	// unreachable is set once a look has found that no server answers.
@@ -53,6 +58,11 @@ type visit struct {
 
 // run looks for some kinds, and saves the record.
 func (v *visit) run(ctx context.Context, kinds []Kind) error {
+	defer func() {
+		if v.inWard {
+			v.ward.leave()
+		}
+	}()
 	for _, kind := range kinds {
 		look, err := v.lookBound(ctx, kind)
 		if _, gone := errors.AsType[*delegation.Refusal](err); gone {
