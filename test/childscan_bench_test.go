@@ -146,7 +146,7 @@ func BenchmarkScan(b *testing.B) {
 // BenchmarkScanQueue shows what the scanner adds to the heap while children are
 // due. It is to be run with -benchtime 1x.
 func BenchmarkScanQueue(b *testing.B) {
-	for _, children := range []int{10_000, 100_000} {
+	for _, children := range []int{10_000, 50_000} {
 		b.Run(strconv.Itoa(children), func(b *testing.B) {
 			s := newScanBench(b, 1, 0, children-1, "")
 			idle, last := s.liveHeap(), time.Time{}

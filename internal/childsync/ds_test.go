@@ -117,7 +117,7 @@ func TestAnOlderSetNeverOverwritesANewer(t *testing.T) {
 	present, mark := delegationOf("DS A"), KeyMark{}
 	for _, step := range []struct {
 		records string
-		hours   time.Duration
+		hours   int
 		finding Finding
 		want    string
 	}{
@@ -133,7 +133,7 @@ func TestAnOlderSetNeverOverwritesANewer(t *testing.T) {
 		{"CDS A", 1, Change, "DS A"},
 	} {
 		var verdict Verdict
-		verdict, mark = DecideDS(present, keyViews(present, []server{{records: step.records, age: step.hours * time.Hour}}), mark, policy, now)
+		verdict, mark = DecideDS(present, keyViews(present, []server{{records: step.records, age: time.Duration(step.hours) * time.Hour}}), mark, policy, now)
 		if wantVerdict(t, verdict, step.finding, step.want); verdict.Finding == Change {
 			present = verdict.After
 		}
@@ -197,7 +197,7 @@ func TestWait(t *testing.T) {
 	var wait Wait
 	pauses := []time.Duration{5 * time.Minute, 10 * time.Minute}
 	for _, step := range []struct {
-		minute  time.Duration
+		minute  int
 		subject string
 		over    bool
 	}{
@@ -207,7 +207,7 @@ func TestWait(t *testing.T) {
 		{1010, "b", true}, {1011, "b", true},
 	} {
 		var over bool
-		if wait, over = wait.Look(step.subject, pauses, now.Add(step.minute*time.Minute)); over != step.over {
+		if wait, over = wait.Look(step.subject, pauses, now.Add(time.Duration(step.minute)*time.Minute)); over != step.over {
 			t.Errorf("at minute %d over is %v", step.minute, over)
 		}
 	}

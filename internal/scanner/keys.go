@@ -83,7 +83,8 @@ func (v *visit) bootstrap(ctx context.Context, views []childsync.KeyView, change
 	if !v.config.bootstraps(AtApex) {
 		return refused, nil
 	}
-	t, pauses, over := &v.record.CDS, childsync.WatchPauses(v.config.Watch), false
+	t, pauses := &v.record.CDS, childsync.WatchPauses(v.config.Watch)
+	var over bool
 	if t.Wait, over = t.Wait.Look(v.subject(change), pauses, v.now()); !over {
 		return childsync.Verdict{Finding: childsync.Finding(Waiting), Reason: fmt.Sprintf(
 			"the child asks for its first DS set, and nobody vouches for it; it has been the same since %s, and is taken at about %s if it stays so",

@@ -1,6 +1,7 @@
 package scanner
 
 import (
+	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"sync"
@@ -114,9 +115,10 @@ type ward struct {
 	// gap is how often a place comes free, if every question runs into its timeout.
 	gap time.Duration
 
-	mu       sync.Mutex
-	free     int
-	promised time.Time
+	mu   sync.Mutex
+	free int
+	// promised is the last place that is spoken for, in a line that formed at since.
+	promised, since time.Time
 }
 
 func newWard(config Config) *ward {
@@ -133,7 +135,15 @@ func (w *ward) enter(now time.Time) (comeBack time.Time) {
 		w.free--
 		return comeBack
 	}
-	w.promised = later(w.promised, now).Add(w.gap)
+	if w.promised.Before(now) {
+		w.promised, w.since = now, now
+	}
+	// The servers may be back any moment, so nobody is sent away for much longer
+	// than the trouble has lasted.
+	if horizon := max(now.Sub(w.since), 30*time.Second); w.promised.Sub(now) > horizon {
+		return now.Add(horizon/2 + rand.N(horizon/2))
+	}
+	w.promised = w.promised.Add(w.gap)
 	return w.promised
 }
 

@@ -2,6 +2,7 @@ package scanner
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"testing"
@@ -23,16 +24,16 @@ func (w *world) wantLooks(child dnsname.Name, want int) {
 	}
 }
 
-// crowd delegates many children to one server, which serves them.
-func (w *world) crowd(prefix string, count, server int) []dnsname.Name {
+// crowd delegates many children to server 9, which serves them.
+func (w *world) crowd(count int) []dnsname.Name {
 	var names []dnsname.Name
 	var zones []*memdns.Zone
 	for n := range count {
-		child := dnsname.MustParse(fmt.Sprintf("%s%d.example.", prefix, n))
-		w.delegate(child, server)
+		child := dnsname.MustParse(fmt.Sprintf("a%d.example.", n))
+		w.delegate(child, 9)
 		names, zones = append(names, child), append(zones, w.zones[child])
 	}
-	w.Serve(fmt.Sprint("127.0.0.", server), memdns.Authority(zones...))
+	w.Serve("127.0.0.9", memdns.Authority(zones...))
 	return names
 }
 
@@ -268,7 +269,7 @@ func TestNoBootstrapWithoutAMethod(t *testing.T) {
 func TestABusyServerIsSparedAndDelaysNoOther(t *testing.T) {
 	inWorld(t, func(w *world) {
 		w.config.ServerRate = ratelimit.Rate{Count: 2, Per: time.Second}
-		crowd := w.crowd("a", 40, 9)
+		crowd := w.crowd(40)
 		w.delegate(kid, 1)
 		w.asking(1, 1)
 		w.start()
@@ -290,7 +291,7 @@ func TestABusyServerIsSparedAndDelaysNoOther(t *testing.T) {
 
 func TestUnchangedChildrenShareWrites(t *testing.T) {
 	inWorld(t, func(w *world) {
-		crowd := w.crowd("a", 100, 9)
+		crowd := w.crowd(100)
 		w.start()
 		w.pass(time.Minute)
 		for _, child := range crowd {
@@ -304,7 +305,7 @@ func TestUnchangedChildrenShareWrites(t *testing.T) {
 
 func TestDeadChildrenDoNotDelayANotification(t *testing.T) {
 	inWorld(t, func(w *world) {
-		w.crowd("a", 20, 9)
+		w.crowd(20)
 		w.mute(9)
 		w.delegate(kid, 1)
 		w.asking(1, 1)
@@ -318,7 +319,7 @@ func TestDeadChildrenDoNotDelayANotification(t *testing.T) {
 
 func TestDeadChildrenLeaveWorkersForTheOthers(t *testing.T) {
 	inWorld(t, func(w *world) {
-		dead := w.crowd("a", 60, 9)
+		dead := w.crowd(60)
 		w.mute(9)
 		w.delegate(kid, 1)
 		w.asking(1, 1)
@@ -327,6 +328,20 @@ func TestDeadChildrenLeaveWorkersForTheOthers(t *testing.T) {
 		w.want(Applied, "", 2)
 		w.pass(9 * time.Minute)
 		for _, child := range dead {
+			w.wantLooks(child, 1)
+		}
+	})
+}
+
+func TestAShortOutagePutsNobodyOffForLong(t *testing.T) {
+	inWorld(t, func(w *world) {
+		crowd := w.crowd(100)
+		w.mute(9)
+		w.start()
+		w.pass(20 * time.Second)
+		w.Serve("127.0.0.9", memdns.Authority(slices.Collect(maps.Values(w.zones))...))
+		w.pass(90 * time.Second)
+		for _, child := range crowd {
 			w.wantLooks(child, 1)
 		}
 	})
@@ -369,7 +384,7 @@ func TestNotificationsAreCoalescedLimitedAndAcknowledged(t *testing.T) {
 func TestAWaitingNotificationSurvivesARestart(t *testing.T) {
 	inWorld(t, func(w *world) {
 		w.config.Interval, w.config.Queue, w.config.Concurrency = 0, 1, 1
-		dead := w.crowd("a", 2, 9)
+		dead := w.crowd(2)
 		w.mute(9)
 		w.delegate(kid, 1)
 		w.asking(1, 1)

@@ -186,7 +186,8 @@ func (v *visit) awaitMissing(kind Kind, change childsync.Verdict, round roll, lo
 	if len(round.missing) == 0 {
 		return true
 	}
-	t, over := v.record.track(kind), false
+	t := v.record.track(kind)
+	var over bool
 	if t.Wait, over = t.Wait.Look(v.subject(change, round.missing...), v.config.Retries, v.now()); !over {
 		look.Result, look.EDE = Waiting, dns.ExtendedErrorCodeNoReachableAuthority
 		look.Reason = fmt.Sprintf("the servers that answer ask for a change, but there is no answer from %s; if that lasts, the change is made at about %s",
