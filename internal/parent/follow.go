@@ -15,6 +15,9 @@ import (
 // that an UPDATE is answered before its sender gives up.
 const patience = 3 * time.Second
 
+// respite follows a failed round, so that no flood of callers is passed on to a primary in trouble.
+const respite = 100 * time.Millisecond
+
 // source is where a zone that is kept elsewhere is read from.
 type source interface {
 	// follow has the ledger take the versions that it lacks. No two calls overlap.
@@ -85,7 +88,6 @@ func (l *Ledger) read() {
 	r, from := l.upcoming, l.source
 	l.upcoming = nil
 	l.asking.Unlock()
-	defer close(r.done)
 
 	began := l.now()
 	if r.err = from.follow(l.life, l); r.err == nil {
@@ -97,6 +99,9 @@ func (l *Ledger) read() {
 		l.log.Warningf("Zone %s takes no changes until it can be read: %v", l.origin, r.err)
 	default:
 		l.log.Infof("Zone %s can be read, and takes changes", l.origin)
+	}
+	if close(r.done); r.err != nil {
+		time.Sleep(respite)
 	}
 }
 

@@ -79,7 +79,7 @@ func shows(d delegation.Delegation, run []*pending) bool {
 		switch {
 		case last == Taken && delegation.IsAddress(set.Type) && !d.NS().HasHost(edit.Name):
 			return false
-		case last == Waiting && edit.Old.SameRecords(edit.New):
+		case last != Taken && edit.Old.SameRecords(edit.New):
 			return set != edit.New
 		}
 		return !set.SameRecords(edit.New)
