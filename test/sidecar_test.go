@@ -24,7 +24,7 @@ const (
 	sidecarKey    = `key "sidecar." { algorithm hmac-sha256; secret "` + sidecarSecret + `"; };` + "\n"
 )
 
-// primaries start a real primary for the zone file db. The key may change all but "both".
+// sidecarPrimaries start a real primary for the zone file db. BIND lets the key change all but "locked".
 var sidecarPrimaries = map[string]func(t *testing.T, dir, addr string){
 	"BIND": func(t *testing.T, dir, addr string) { startSidecarBIND(t, dir, addr, "") },
 	"BIND signing inline": func(t *testing.T, dir, addr string) {
@@ -273,11 +273,16 @@ func TestSidecar(t *testing.T) {
 
 			s.operate("update add child.example. 900 NS ns.elsewhere.test.\nupdate delete child.example. DS")
 			s.nsupdate(both.path, "update delete both.example. NS ns2.elsewhere.test.")
+			for _, former := range []signingKey{child, sibling} {
+				sendRaw(t, "tcp", s.updates, former.sign(t, "add "+former.name.String()+" 300 NS ns.former.test.")).want(t, dns.RcodeRefused, "suspended")
+			}
 			if record, _ := s.stored("child.example."); record.Tenure != 1 || record.DSRemoved.IsZero() {
 				t.Errorf("after the primary's own move, the child has %+v", record)
 			}
 			s.Restart()
-			s.wantStored("sibling.example.", 1, "applied")
+			if record, _ := s.stored("sibling.example."); record.Tenure != 1 {
+				t.Errorf("after it went and came back, the sibling has %+v", record)
+			}
 			s.Restart()
 			s.wantStored("both.example.", 0, "refused applied applied applied")
 		})

@@ -146,6 +146,39 @@ func TestWebhook(t *testing.T) {
 	}
 }
 
+func TestWebhookBesideASecondary(t *testing.T) {
+	t.Parallel()
+	p, registry, port := newParentServer(t), t.TempDir(), testbed.Port(t)
+	hook, child := startProvisioner(t, p.dir), p.trust("child.example.", dnskey.Ed25519)
+	publish := func(replacements ...string) {
+		testbed.WriteFile(t, registry, "db", strings.NewReplacer(replacements...).Replace(parentsZone))
+	}
+	publish()
+	testbed.StartCoreDNS(t, registry, loopbackBlock("example.", port, "livezone db {;reload 50ms;};transfer {;to * "+p.dns+";}"))
+	p.settings = "webhook " + hook.URL + "/hook {\nsecret secret\nca ca.pem\n}"
+	p.CoreDNS = testbed.StartCoreDNS(t, p.dir, strings.NewReplacer(
+		"livezone db {\n\t\treload 50ms", "livezone - {\nprimary "+testbed.Addr(port),
+		"dsync {\n\t\ttarget updater.example. 127.0.0.1\n\t}", "").Replace(p.corefile()))
+	testbed.Eventually(t, func() error {
+		reply, err := testbed.TryAsk(p.dns, "example.", dns.TypeSOA)
+		if err == nil && len(reply.Answer) == 0 {
+			err = fmt.Errorf("the secondary answers %v", reply)
+		}
+		return err
+	})
+	p.awaitMetric(0, "zone_unreadable")
+
+	p.nsupdate(child.path, "update add child.example. 300 NS ns.new.test.")
+	p.awaitMetric(1, "queued_changes", `state="taken"`)
+	publish("www ", "child NS ns.new.test.\nwww ")
+	p.awaitMetric(0, "queued_changes")
+	p.nsupdate(child.path, "update delete child.example. DS")
+
+	publish("www ", "child NS ns.buyer.test.\nwww ")
+	p.awaitMetric(0, "queued_changes")
+	sendRaw(t, "tcp", p.updates, child.sign(t, setDS(2)...)).want(t, dns.RcodeRefused, "suspended")
+}
+
 func TestHoldAndDryRun(t *testing.T) {
 	t.Parallel()
 	p := newParentServer(t)

@@ -2,6 +2,7 @@ package parent
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"time"
 
@@ -10,6 +11,7 @@ import (
 	"github.com/zonecut/zonecut/internal/audit"
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/reach"
+	"github.com/zonecut/zonecut/internal/store"
 	"github.com/zonecut/zonecut/internal/watch"
 	"github.com/zonecut/zonecut/internal/wire"
 	"github.com/zonecut/zonecut/internal/xfr"
@@ -19,6 +21,9 @@ import (
 // doubt is how long an UPDATE may take to show in the primary's zone before it
 // counts as not made. Until then its child can change nothing else.
 const doubt = 30 * time.Second
+
+// leastTime keeps a change from being put in doubt for lack of time alone.
+const leastTime = 200 * time.Millisecond
 
 // Primary is the Target that sends changes to another primary by UPDATE (RFC
 // 2136). It reads the zone by transfer, as queries show neither all glue, nor
@@ -58,7 +63,7 @@ func (p *Primary) commit(ctx context.Context, c *docket) error {
 		if err := c.Ledger.refresh(ctx, p); err != nil {
 			return err
 		}
-		change, needsTurn, err := p.prepare(c, inTurn)
+		change, needsTurn, err := p.prepare(ctx, c, inTurn)
 		switch {
 		case err != nil:
 			return err
@@ -76,7 +81,7 @@ func (p *Primary) commit(ctx context.Context, c *docket) error {
 }
 
 // prepare has the docket decide, and stores an accepted change as sent.
-func (p *Primary) prepare(c *docket, inTurn bool) (change *pending, needsTurn bool, err error) {
+func (p *Primary) prepare(ctx context.Context, c *docket, inTurn bool) (change *pending, needsTurn bool, err error) {
 	l := c.Ledger
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -93,9 +98,12 @@ func (p *Primary) prepare(c *docket, inTurn bool) (change *pending, needsTurn bo
 	if !inTurn && slices.ContainsFunc(c.outcome.Change.Diff(), func(edit zone.Edit) bool { return edit.New.Type != dns.TypeDS }) {
 		return nil, true, nil
 	}
+	if deadline, _ := ctx.Deadline(); time.Until(deadline) < leastTime {
+		return nil, false, fmt.Errorf("no time is left to send the change to the primary: %w", context.DeadlineExceeded)
+	}
 	change = l.nextPending(c, Sent)
-	change.Due, change.Event, change.receipt = l.now().Add(doubt), c.event(), c.receipt(c.outcome)
-	change.against = l.published
+	change.Due, change.Event, change.against = l.now().Add(doubt), c.event(), l.published
+	change.receipt = func(tx store.Tx) error { return together(c.receipt(c.outcome))(tx) }
 	return change, false, l.enqueue(change, c.receipt(c.outcome.unconfirmed(change.ID)))
 }
 

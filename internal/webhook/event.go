@@ -60,7 +60,7 @@ func (e Event) Describe(change delegation.Change) Event {
 }
 
 func rrset(name dnsname.Name, set zone.RRset) RRset {
-	out := RRset{Name: name, Type: set.Kind.String(), TTL: set.TTL, Records: []string{}}
+	out := RRset{Name: name, Type: set.String(), TTL: set.TTL, Records: []string{}}
 	for _, record := range set.AppendRecords(nil, name.String()) {
 		const data = 4 // after the owner, TTL, class and type
 		fields := append(strings.SplitN(rr.Text(record), "\t", data+1), "")
