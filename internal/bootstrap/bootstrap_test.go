@@ -63,7 +63,7 @@ func TestJudge(t *testing.T) {
 
 func TestAdvance(t *testing.T) {
 	type look struct {
-		minute  time.Duration
+		minute  int64
 		outcome Outcome
 		picture string
 	}
@@ -82,7 +82,7 @@ func TestAdvance(t *testing.T) {
 	} {
 		offer, validated := childkey.Offer{Stage: childkey.Validating}, false
 		for _, l := range test.looks {
-			offer, validated = everything.Advance(offer, Finding{Outcome: l.outcome}, l.picture, time.Unix(1e9, 0).Add(l.minute*time.Minute))
+			offer, validated = everything.Advance(offer, Finding{Outcome: l.outcome}, l.picture, time.Unix(1e9+60*l.minute, 0))
 		}
 		if validated != test.validated || offer.Stage != test.stage {
 			t.Errorf("%s: %t, %+v", name, validated, offer)

@@ -60,8 +60,9 @@ func (r *Ring) Describe(child dnsname.Name, k Key) Info {
 
 // List returns the keys of a name, or with dnsname.Root those of all, in canonical order.
 func (g *Registry) List(ctx context.Context, child dnsname.Name) ([]Info, error) {
-	names, err := []dnsname.Name{child}, error(nil)
+	names := []dnsname.Name{child}
 	if child == dnsname.Root {
+		var err error
 		if names, err = g.names(); err != nil {
 			return nil, err
 		}

@@ -60,6 +60,8 @@ type Key struct {
 	Reason   string    `json:"reason,omitempty"`
 	// Filed is set once the key has been seen in the keys folder.
 	Filed bool `json:"filed,omitempty"`
+	// Unproven is set for a key that another has added, until it signs a change of keys itself.
+	Unproven bool `json:"unproven,omitempty"`
 	// Offer is the self-signed request to trust the key, while one is open.
 	Offer *Offer `json:"offer,omitempty"`
 }

@@ -75,7 +75,7 @@ func (r *Ring) decide(k *Key, standing State, reason string) {
 
 func (r *Ring) trust(key dnskey.Public, method Method, reason string) {
 	k := r.entry(key)
-	k.Public, k.Method = key, method
+	k.Public, k.Method, k.Unproven = key, method, method == ByRollover && k.Method == ""
 	r.decide(k, Trusted, reason)
 }
 
@@ -155,6 +155,9 @@ type Edit struct {
 
 // Roll applies an UPDATE that signer has signed (section 9.6), whose signature
 // is what validates a successor. After a refusal the ring is as it was.
+//
+// Whoever has stolen a key can read the child's next one in the DNS. Adding and
+// deleting that must neither end its bootstrap nor retire it.
 func (r *Ring) Roll(signer dnskey.Public, edits []Edit) error {
 	before := r.In(Trusted)
 	if !slices.Contains(before, signer) {
@@ -165,12 +168,18 @@ func (r *Ring) Roll(signer dnskey.Public, edits []Edit) error {
 		after = slices.DeleteFunc(after, func(key dnskey.Public) bool {
 			return key.Key == edit.Key.Key || edit == Edit{}
 		})
-		if state := r.State(edit.Key); edit.Add && state.Retired() {
-			return delegation.Refuse("key %d is %s, and cannot come back; make a new key", edit.Key.Tag(), state)
+		if !edit.Add {
+			continue
 		}
-		if edit.Add {
-			after = append(after, edit.Key)
+		if k := r.Find(edit.Key); k != nil {
+			switch state := r.stateOf(*k); {
+			case state.Retired():
+				return delegation.Refuse("key %d is %s, and cannot come back; make a new key", edit.Key.Tag(), state)
+			case state == Known && k.Offer.Stage == Validating:
+				return delegation.Refuse("key %d is being bootstrapped; wait for that to end", edit.Key.Tag())
+			}
 		}
+		after = append(after, edit.Key)
 	}
 	switch {
 	case len(after) == 0:
@@ -178,9 +187,14 @@ func (r *Ring) Roll(signer dnskey.Public, edits []Edit) error {
 	case len(after) > max(MaxTrusted, len(before)):
 		return delegation.Refuse("a child can have %d trusted keys; delete one first", MaxTrusted)
 	}
+	r.Find(signer).Unproven = false
 	for _, key := range before {
-		if !slices.Contains(after, key) {
-			r.decide(r.Find(key), Superseded, fmt.Sprintf("deleted by an UPDATE under key %d", signer.Tag()))
+		switch k := r.Find(key); {
+		case slices.Contains(after, key):
+		case k.Unproven:
+			*k = Key{Public: key}
+		default:
+			r.decide(k, Superseded, fmt.Sprintf("deleted by an UPDATE under key %d", signer.Tag()))
 		}
 	}
 	for _, key := range after {

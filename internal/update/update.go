@@ -154,10 +154,10 @@ func (r Request) CheckPrerequisites(z delegation.Zone) error {
 func (r Request) Apply(d delegation.Delegation) delegation.Delegation {
 	for _, record := range r.Updates {
 		node := d.Node(record.Name)
-		switch set := node.Set(record.Type); {
-		case record.Class == dns.ClassINET:
+		switch set := node.Set(record.Type); record.Class {
+		case dns.ClassINET:
 			d = d.With(record.Name, set.With(record.Rdata).WithTTL(record.TTL))
-		case record.Class == dns.ClassNONE:
+		case dns.ClassNONE:
 			d = d.With(record.Name, set.Without(record.Rdata))
 		default:
 			for held := range node.Sets() {
