@@ -13,6 +13,7 @@ import (
 	_ "github.com/zonecut/zonecut/plugin/ddnsrecv"
 	_ "github.com/zonecut/zonecut/plugin/deleg"
 	_ "github.com/zonecut/zonecut/plugin/dsync"
+	_ "github.com/zonecut/zonecut/plugin/hsync"
 	_ "github.com/zonecut/zonecut/plugin/livezone"
 	_ "github.com/zonecut/zonecut/plugin/zonecut"
 )
@@ -21,6 +22,7 @@ import (
 // docs/architecture.md gives the reasons.
 var placements = []struct{ directive, before string }{
 	{"zonecut", "metadata"},
+	{"hsync", "cache"},
 	{"ddnsrecv", "cache"},
 	{"childscan", "cache"},
 	{"deleg", "cache"},

@@ -35,7 +35,9 @@ func (d *draft) publish(table *overrides) error {
 			continue
 		}
 		for node := range records.Names().All() {
-			if cut, delegated := zone.CutAt(d.txn, node.Name()); delegated {
+			// A plugin's own NS RRset makes a cut, but does not stand in its own way.
+			ownCut := node.Has(dns.TypeNS) && table.rows[slot{node.Name(), zone.Of(dns.TypeNS)}].by == by
+			if cut, delegated := zone.CutAt(d.txn, node.Name()); delegated && (!ownCut || cut.Name() != node.Name()) {
 				d.note(fmt.Sprintf("%s cannot publish %s here, because %s is delegated", by, node.Name(), cut.Name()))
 				continue
 			}

@@ -1,0 +1,195 @@
+package hsync
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/coredns/caddy"
+	"github.com/coredns/coredns/plugin"
+	"github.com/coredns/coredns/plugin/tsig"
+	"github.com/coredns/coredns/request"
+	"github.com/miekg/dns"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"github.com/zonecut/zonecut/internal/combiner"
+	"github.com/zonecut/zonecut/internal/delegation"
+	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/host"
+	"github.com/zonecut/zonecut/internal/live"
+	"github.com/zonecut/zonecut/internal/receiver"
+	"github.com/zonecut/zonecut/internal/zone"
+)
+
+const byAgent live.Publisher = "hsync combiner"
+
+var combinerUpdates = promauto.NewCounterVec(prometheus.CounterOpts{
+	Namespace: plugin.Namespace, Subsystem: pluginName, Name: "combiner_updates_total",
+	Help: "UPDATEs that came to a combiner, by what became of them.",
+}, []string{"zone", "result"})
+
+// combinedZone is a live zone with an agent's records over its owner's.
+type combinedZone struct {
+	*combiner.Zone
+	agentKeys []dnsname.Name
+}
+
+// combinerSetup is one use of `hsync combiner`.
+type combinerSetup struct {
+	block     *host.Block
+	zones     []dnsname.Name // none stands for all unsigned secondaries
+	agentKeys []dnsname.Name
+}
+
+func setupCombiner(c *caddy.Controller, block *host.Block, handler *HSync) (err error) {
+	s, where := &combinerSetup{block: block}, host.Where(c)
+	if args := c.RemainingArgs(); len(args) > 0 {
+		if s.zones, err = host.Zones(c, args); err != nil {
+			return err
+		}
+	}
+	if err := (host.Options{"agent_key": {Usage: "NAME...", Parse: s.parseKeys}}).Parse(c); err != nil {
+		return err
+	}
+	if len(s.agentKeys) == 0 {
+		return c.Err("`agent_key NAME` is needed: the TSIG key that the agent signs its UPDATEs with")
+	}
+	config, ok := any(block.Config).(interface{ AllowOpcode(int) })
+	if !ok {
+		return c.Err("a combiner needs CoreDNS 1.15 or later, which lets UPDATEs in")
+	}
+	config.AllowOpcode(dns.OpcodeUpdate)
+	block.Config.Plugin = slices.Insert(block.Config.Plugin, 0, func(next plugin.Handler) plugin.Handler { return tsigKeeper{next} })
+	block.At(where, host.Link, pluginName, func() error { return s.link(handler) })
+	return nil
+}
+
+func (s *combinerSetup) parseKeys(args []string) error {
+	for _, arg := range args {
+		name, err := dnsname.Parse(arg)
+		if err != nil {
+			return err
+		}
+		if _, known := s.block.Config.TsigSecret[name.String()]; !known {
+			return fmt.Errorf("the server block's tsig plugin has no key %s", name)
+		}
+		s.agentKeys = append(s.agentKeys, name)
+	}
+	return nil
+}
+
+func (s *combinerSetup) link(handler *HSync) error {
+	zones := s.zones
+	for _, backend := range host.Find[host.LiveBackend](s.block) {
+		for _, origin := range backend.Origins() {
+			if config := backend.Live(origin).Config; s.zones == nil && config.Secondary != nil && config.Sign == nil {
+				zones = append(zones, origin)
+			}
+		}
+	}
+	if len(zones) == 0 {
+		return errors.New("there is nothing to combine: the server block needs a `livezone` with a `primary` and without `sign`")
+	}
+	for _, origin := range zones {
+		if handler.combined[origin] != nil {
+			return fmt.Errorf("the zone %s has two combiners", origin)
+		}
+		part, err := s.open(origin)
+		if err != nil {
+			return fmt.Errorf("zone %s: %w", origin, err)
+		}
+		handler.combined[origin] = &combinedZone{part, s.agentKeys}
+	}
+	return s.block.CheckTSIG()
+}
+
+type combinedKey struct{ zone *live.Zone }
+
+func (s *combinerSetup) open(origin dnsname.Name) (*combiner.Zone, error) {
+	found := s.block.Live(origin)
+	switch {
+	case found == nil:
+		return nil, errors.New("it is no `livezone` of this server block")
+	case found.Config.Sign != nil:
+		return nil, errors.New("a combiner does not sign: give the signer a server block and a state folder of its own")
+	case found.Config.Secondary != nil:
+		secondary := *found.Config.Secondary // other blocks compare theirs with the original
+		for _, primary := range secondary.Primaries {
+			if primary.Key != nil && slices.Contains(s.agentKeys, primary.Key.Name()) {
+				return nil, fmt.Errorf("the key %s is shared with the primary; the agent needs one of its own", primary.Key)
+			}
+		}
+		secondary.OwnSerial = true
+		found.Config.Secondary = &secondary
+	}
+	state, err := s.block.Store()
+	if err != nil {
+		return nil, err
+	}
+	served := found.Zone
+	part, err := host.Share(s.block, combinedKey{served}, func() (*combiner.Zone, error) {
+		return combiner.New(origin, state, func(records *zone.Snapshot) error { return served.Publish(byAgent, records) }), nil
+	})
+	// What is read now could be out of date by the time a reload takes effect. So
+	// the zone keeps what it has, and is given the stored records once it runs.
+	found.Publish(byAgent, nil)
+	s.block.On(host.Load, pluginName, func() error {
+		s.block.On(host.Activate, pluginName, part.Restore)
+		return nil
+	})
+	return part, err
+}
+
+// tsigKeeper stands first in the chain, and keeps the TSIG record of an UPDATE,
+// which the tsig plugin takes off. Its time and MAC tell a replay.
+type tsigKeeper struct{ next plugin.Handler }
+
+type keptTSIG struct{}
+
+// Name implements plugin.Handler.
+func (tsigKeeper) Name() string { return pluginName + "_tsig" }
+
+// ServeDNS implements plugin.Handler.
+func (k tsigKeeper) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg) (int, error) {
+	if signature := r.IsTsig(); signature != nil && r.Opcode == dns.OpcodeUpdate {
+		ctx = context.WithValue(ctx, keptTSIG{}, *signature)
+	}
+	return k.next.ServeDNS(ctx, w, r)
+}
+
+// agentSignature returns the verified TSIG of a request, if its key is one of
+// these. The tsig plugin takes the key of any server block on the listener.
+func agentSignature(ctx context.Context, keys []dnsname.Name) (*dns.TSIG, bool) {
+	text, verified := tsig.ValidatedKeyName(ctx)
+	signature, kept := ctx.Value(keptTSIG{}).(dns.TSIG)
+	name, err := dnsname.Parse(text)
+	return &signature, verified && kept && err == nil && slices.Contains(keys, name)
+}
+
+func (h *HSync) serveUpdate(ctx context.Context, w dns.ResponseWriter, r *dns.Msg, origin dnsname.Name) (int, error) {
+	part, source := h.combined[origin], (&request.Request{W: w}).IP()
+	var refusal *delegation.Refusal
+	result := "unchanged"
+	if signature, ok := agentSignature(ctx, part.agentKeys); !ok {
+		refusal, result = delegation.Refuse("it is not signed with the agent's TSIG key"), "unauthentic"
+		h.strangers.Warningf("Zone %s: UPDATE from %s refused: %s", origin, source, refusal)
+	} else {
+		switch changed, err := part.Update(r, signature); {
+		case errors.Is(err, combiner.ErrReplay):
+			result = "replayed"
+		case errors.As(err, &refusal):
+			result = "refused"
+			h.strangers.Warningf("Zone %s: the agent's UPDATE from %s refused: %s", origin, source, refusal)
+		case err != nil:
+			refusal, result = delegation.Reject(dns.RcodeServerFailure, "the records cannot be stored"), "failed"
+			log.Errorf("Zone %s: the agent's UPDATE failed: %v", origin, err)
+		case changed:
+			result = "applied"
+			log.Infof("Zone %s: the agent's records have changed", origin)
+		}
+	}
+	combinerUpdates.WithLabelValues(origin.String(), result).Inc()
+	return dns.RcodeSuccess, w.WriteMsg(receiver.Reply(r, refusal))
+}

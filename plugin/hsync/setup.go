@@ -1,0 +1,38 @@
+package hsync
+
+import (
+	"time"
+
+	"github.com/coredns/caddy"
+	"github.com/coredns/coredns/plugin"
+	clog "github.com/coredns/coredns/plugin/pkg/log"
+
+	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/host"
+)
+
+const pluginName = "hsync"
+
+var log = clog.NewWithPlugin(pluginName)
+
+func init() { plugin.Register(pluginName, setup) }
+
+// roles read the rest of a directive, after the word that names the role.
+var roles = map[string]func(*caddy.Controller, *host.Block, *HSync) error{
+	"combiner": setupCombiner,
+}
+
+func setup(c *caddy.Controller) error {
+	block := host.BlockOf(c)
+	handler := &HSync{combined: map[dnsname.Name]*combinedZone{}, strangers: host.NewQuietLog(log, time.Now)}
+	for c.Next() {
+		if !c.NextArg() || roles[c.Val()] == nil {
+			return plugin.Error(pluginName, c.Err("usage: hsync combiner|agent ..."))
+		}
+		if err := roles[c.Val()](c, block, handler); err != nil {
+			return plugin.Error(pluginName, err)
+		}
+	}
+	block.Add(handler, func(next plugin.Handler) { handler.Next = next })
+	return nil
+}
