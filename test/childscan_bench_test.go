@@ -101,15 +101,15 @@ func (s *scanBench) looks(labels ...string) float64 {
 
 func (s *scanBench) cpu() float64 { return testbed.Metric(s, s.metrics, "process_cpu_seconds_total") }
 
-// liveHeap returns the megabytes in use right after a garbage collection.
+// liveHeap returns the megabytes that a garbage collection leaves: half of its next goal.
 func (s *scanBench) liveHeap() float64 {
 	_, profile := testbed.Get(s, s.pprof, "/debug/pprof/heap?gc=1&debug=1")
-	match := regexp.MustCompile(`# HeapAlloc = (\d+)`).FindStringSubmatch(profile)
+	match := regexp.MustCompile(`# NextGC = (\d+)`).FindStringSubmatch(profile)
 	if match == nil {
 		s.Fatal("no heap profile")
 	}
 	octets, _ := strconv.ParseFloat(match[1], 64)
-	return octets / 1e6
+	return octets / 2e6
 }
 
 // BenchmarkScan is to be run with -benchtime 1x.
