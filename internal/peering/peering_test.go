@@ -256,7 +256,8 @@ func TestReplaysChangeNothing(t *testing.T) {
 	}
 	replay(`"new"`)
 
-	a.stop()
+	a.restart()
+	a.want(zoneOne, b)
 	b.restart()
 	b.want(zoneOne, a)
 	b.awaitPeer(a, operational)
