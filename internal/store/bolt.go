@@ -57,7 +57,10 @@ func Open(dir string) (Store, error) {
 	}
 	var opened *embedded
 	if err == nil {
-		opened, err = open(path)
+		err = inspect(path)
+	}
+	if err == nil {
+		opened, err = open(path, false)
 	}
 	if err == nil {
 		if err = opened.View(checkFormat); err != nil {
@@ -70,13 +73,36 @@ func Open(dir string) (Store, error) {
 	return opened, nil
 }
 
-func open(path string) (opened *embedded, err error) {
+func open(path string, readOnly bool) (opened *embedded, err error) {
 	defer reportDamage(&err, debug.SetPanicOnFault(true))
-	db, err := bolt.Open(path, 0o600, &bolt.Options{Timeout: time.Second, FreelistType: bolt.FreelistMapType})
+	db, err := bolt.Open(path, 0o600, &bolt.Options{Timeout: time.Second, FreelistType: bolt.FreelistMapType, ReadOnly: readOnly})
 	if errors.Is(err, bolterrors.ErrTimeout) {
 		err = errors.New("another process has it open; give each its own state folder")
 	}
 	return &embedded{db}, err
+}
+
+// inspect walks every table. To rebuild a freelist bbolt does the same, but in
+// a goroutine of its own, where a bad page would end the process.
+func inspect(path string) (err error) {
+	opened, err := open(path, true)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, opened.Close()) }()
+	defer reportDamage(&err, debug.SetPanicOnFault(true))
+	return opened.db.View(func(tx *bolt.Tx) error {
+		return tx.ForEach(func(table []byte, bucket *bolt.Bucket) error {
+			var last []byte
+			return bucket.ForEach(func(key, _ []byte) error {
+				if bytes.Compare(last, key) >= 0 || bucket.Get(key) == nil {
+					return fmt.Errorf("the store is damaged: the keys of its %q table are out of order", table)
+				}
+				last = key
+				return nil
+			})
+		})
+	})
 }
 
 // create makes a store under another name first, so that whatever has the real
@@ -91,7 +117,7 @@ func create(path string) error {
 		return err
 	}
 	defer func() { _ = errors.Join(file.Close(), os.Remove(file.Name())) }()
-	fresh, err := open(file.Name())
+	fresh, err := open(file.Name(), false)
 	if err != nil {
 		return err
 	}
