@@ -296,3 +296,25 @@ func FuzzReadServerInfo(f *testing.F) {
 		}
 	})
 }
+
+func TestACachedDELEGDisplacesNS(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		before := w.plain("test.", byNS("child.test.", childAddr))
+		w.tld(before)
+		w.serve(childAddr, w.plain("child.test.", www))
+		w.serve(otherAddr, w.plain("child.test.", "* A 192.0.2.81\n"))
+		warm, cold := New(w.config), New(w.config)
+		w.expect(warm, Options{}, "www.child.test. A", "insecure 192.0.2.80")
+
+		w.serve(tldAddr, w.plain("test.", byNS("child.test.", childAddr)+byDELEG("child.test.", otherAddr)))
+		for _, r := range []*Resolver{warm, cold} {
+			w.expect(r, Options{}, "child.test. DELEG", "insecure server-ipv4="+otherAddr)
+		}
+		w.expect(warm, Options{}, "new.child.test. A", "insecure 192.0.2.81")
+
+		// Nor does a referral without the DELEG count, unless the cache is bypassed.
+		w.serve(tldAddr, before)
+		w.expect(cold, Options{}, "www.child.test. A", "insecure 192.0.2.81")
+		w.expect(cold, Options{Freshness: FreshChain}, "www.child.test. A", "insecure 192.0.2.80")
+	})
+}

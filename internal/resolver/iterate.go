@@ -31,7 +31,7 @@ func (t task) iterate(ctx context.Context, req request) (*fact, error) {
 		}
 		id := t.cutKey(next.Zone)
 		if _, ok := t.seen[id]; !ok {
-			t.seen[id] = next
+			t.seen[id] = t.preferDELEG(next)
 			t.cuts.put(id, next, next.size(), next.expires)
 		}
 		at = t.seen[id]

@@ -13,6 +13,7 @@ import (
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/validate"
 	"github.com/zonecut/zonecut/internal/zone"
+	"github.com/zonecut/zonecut/rr"
 )
 
 // job is one call by a caller: its budget, and all that it has learned, which
@@ -196,9 +197,25 @@ func (t task) bestCut(home dnsname.Name) *cut {
 		}
 		if t.opts.Freshness != FreshChain {
 			if found, ok := t.cuts.get(id); ok {
-				t.seen[id] = found
-				return found
+				t.seen[id] = t.preferDELEG(found)
+				return t.seen[id]
 			}
 		}
+	}
+}
+
+// preferDELEG puts a DELEG that was looked up by itself in the place of a cut's
+// NS (draft-ietf-deleg-09 section 5.1.3, step 2.2.1).
+func (t task) preferDELEG(at *cut) *cut {
+	if at.via != ViaNS || t.opts.Freshness == FreshChain {
+		return at
+	}
+	deleg, ok := t.facts.get(key{scope: t.enter(at.Zone.Parent()).scope.id, question: question{at.Zone, rr.TypeDELEG}})
+	if !ok || deleg.kind != kindData {
+		return at
+	}
+	return &cut{
+		Delegation: Delegation{Zone: at.Zone, DELEG: deleg.rdata}, via: ViaDELEG,
+		trust: at.trust, expires: earliest(at.expires, deleg.expires),
 	}
 }
