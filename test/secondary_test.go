@@ -348,7 +348,7 @@ func TestSecondaryRefusesWhatCannotWork(t *testing.T) {
 		{primary + "\njournal lots", "", "is not a size"},
 		{primary + "\ndeleg_from_ns", "deleg", "unless it has `sign`"},
 		{primary, announcing, "or let this livezone `sign`"},
-		{primary + "\nsign", "ddnsrecv {\nlisten " + testbed.Addr(testbed.Port(t)) + "\n}", "apply changes at the primary"},
+		{primary + "\nsign", "ddnsrecv {\nlisten " + testbed.Addr(testbed.Port(t)) + "\n}", "with `primary` or `webhook` in the `zonecut` directive"},
 	} {
 		if out := testbed.FailToStart(t, n.dir, n.corefile("-", c.options, c.more)); !strings.Contains(out, c.want) {
 			t.Errorf("%q: want %q, got\n%s", c.options, c.want, out)

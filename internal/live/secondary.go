@@ -118,8 +118,8 @@ func (d *draft) checkSecondary() error {
 		*state = copyState{}
 		return nil
 	case len(config.Writers) > 0:
-		return fmt.Errorf("%[1]s cannot change it: %[2]w; have %[1]s apply changes at the primary, "+
-			"or run %[1]s there, or serve the zone from a file", config.Writers[0], ErrSecondary)
+		return fmt.Errorf("%[1]s cannot change it: %[2]w; apply changes at the primary with `primary` or `webhook` "+
+			"in the `zonecut` directive, or run %[1]s there, or serve the zone from a file", config.Writers[0], ErrSecondary)
 	case config.Mirrors() && len(config.Published) > 0:
 		return fmt.Errorf("%[1]s cannot add records to it: %[2]w; write the records into the primary's zone, "+
 			"or run %[1]s there, or serve them from a delegated zone of their own, or let this livezone `sign`",
