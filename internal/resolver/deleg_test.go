@@ -298,7 +298,7 @@ func FuzzReadServerInfo(f *testing.F) {
 }
 
 func TestACachedDELEGDisplacesNS(t *testing.T) {
-	inWorld(t, func(t *testing.T, w *world) {
+	inWorld(t, func(_ *testing.T, w *world) {
 		before := w.plain("test.", byNS("child.test.", childAddr))
 		w.tld(before)
 		w.serve(childAddr, w.plain("child.test.", www))
