@@ -100,6 +100,8 @@ type Published struct {
 	// NSHidden is set if the server serves the child too, and so never shows the
 	// parent's NS and glue. Those two are then empty.
 	NSHidden bool
+	// Sets are the RRsets of all that as they came, and so with their TTLs.
+	Sets validate.Section
 }
 
 // Published asks one server of a parent, never the cache, what it holds for the
@@ -115,11 +117,11 @@ func (r *Resolver) Published(ctx context.Context, parent Parent, server netip.Ad
 	at := &cut{Delegation: Delegation{Zone: parent.Zone}, via: ViaNS, trust: zone, expires: never}
 	published := Published{Delegation: Delegation{Zone: parent.child}}
 
-	ds, err := t.askParent(ctx, at, server, question{parent.child, dns.TypeDS})
+	ds, err := t.askParent(ctx, at, server, question{parent.child, dns.TypeDS}, &published.Sets)
 	if err != nil {
 		return Published{}, err
 	}
-	deleg, err := t.askParent(ctx, at, server, question{parent.child, rr.TypeDELEG})
+	deleg, err := t.askParent(ctx, at, server, question{parent.child, rr.TypeDELEG}, &published.Sets)
 	if err != nil {
 		return Published{}, err
 	}
@@ -139,20 +141,30 @@ func (r *Resolver) Published(ctx context.Context, parent Parent, server netip.Ad
 	case err != nil:
 		return Published{}, fmt.Errorf("%s, asked for %s: %w", server, q, err)
 	case heard.kind == kindReferral:
-		published.readNS(heard.authority.Find(q.name, dns.TypeNS).Rdata, validate.Group(msg.Extra), parent.Zone)
+		ns, additional := heard.authority.Find(q.name, dns.TypeNS), validate.Group(msg.Extra)
+		published.readNS(ns.Rdata, additional, parent.Zone)
+		published.Sets = append(published.Sets, ns)
+		for _, set := range additional {
+			if len(published.Glue[set.Name]) > 0 && (set.Type == dns.TypeA || set.Type == dns.TypeAAAA) {
+				published.Sets = append(published.Sets, set)
+			}
+		}
 	case heard.kind == kindData, heard.kind == kindNoData && heard.set.Name == q.name:
 		published.NSHidden = true
 	}
 	return published, nil
 }
 
-func (t task) askParent(ctx context.Context, at *cut, server netip.Addr, q question) (*fact, error) {
+func (t task) askParent(ctx context.Context, at *cut, server netip.Addr, q question, sets *validate.Section) (*fact, error) {
 	heard, err := t.askServer(ctx, at, t.nameServer(server), q, 2*t.limits.QueryTime)
 	if err != nil {
 		return nil, err
 	}
 	if heard.kind == kindReferral {
 		return nil, fmt.Errorf("%s, asked for %s: %s", server, q, heard)
+	}
+	if heard.kind == kindData {
+		*sets = append(*sets, heard.set)
 	}
 	return t.judgeAnswer(ctx, at, request{question: q}, heard)
 }
