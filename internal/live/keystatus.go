@@ -27,6 +27,8 @@ type SigningStatus struct {
 	Waits []rollover.Wait
 	// Expires is a time before which no signature expires; zero until that is known.
 	Expires time.Time
+	// MaxTTL is at least the highest TTL of what is signed.
+	MaxTTL uint32
 }
 
 // KeyStatus shows one of the zone's own keys.
@@ -124,7 +126,7 @@ func (z *Zone) announce(d *draft) {
 }
 
 func (z *Zone) statusOf(state derived) *SigningStatus {
-	status := &SigningStatus{Chain: state.signer.Chain, Waits: state.waits, Expires: z.upkeep.expires}
+	status := &SigningStatus{Chain: state.signer.Chain, Waits: state.waits, Expires: z.upkeep.expires, MaxTTL: state.census.MaxTTL}
 	for _, key := range state.stored.Keys.Keys {
 		shown := KeyStatus{Use: state.stored.Keys.Use(key), Role: key.Role, Tag: key.Tag(), DNSKEY: key.DNSKEY.Public, Active: key.Active}
 		if ds, err := key.DNSKEY.DS(z.origin, dns.SHA256); err == nil && (key.Role == rollover.KSK || key.Role == rollover.CSK) {
@@ -152,7 +154,7 @@ func (z *Zone) logChanges(state derived, old, status *SigningStatus) (changed bo
 		if !known || was.Use != key.Use {
 			say("%s", key)
 		}
-		if key.ForParent && !was.ForParent && state.signer.CDS != signer.CDSDelete {
+		if key.ForParent && !was.ForParent && !z.head.apex.Has(rr.TypeHSYNC) && state.signer.CDS != signer.CDSDelete {
 			say("the parent should have this DS: %s", key.DS)
 		}
 	}

@@ -237,6 +237,7 @@ func (z *Zone) stepKeys(d *draft, now time.Time) (err error) {
 		KeyTTL: config.DNSKEYTTL(d.apex), DataTTL: state.census.MaxTTL, HoldsDELEG: state.census.DELEG > 0,
 		Resigned: state.signer != nil && z.upkeep.resigned == state.generation,
 		Foreign:  signer.Foreign(d.apex, ring.own(keys)), ForeignTTL: d.apex.Set(dns.TypeDNSKEY).TTL,
+		Grouped: d.apex.Has(rr.TypeHSYNC),
 	}
 	outcome, err := keys.Next(ring.policy, facts, d.config.Gate, now, ring.mint)
 	if err != nil {

@@ -87,6 +87,8 @@ type Facts struct {
 	// Foreign lists the keys of others in the DNSKEY RRset, written with ForeignTTL.
 	Foreign    []dnskey.Public
 	ForeignTTL uint32
+	// Grouped says that the zone has HSYNC records.
+	Grouped bool
 }
 
 // Mint makes and keeps a key with a tag that taken does not reject.
@@ -116,6 +118,11 @@ type step struct {
 func (s KeySet) Next(policy Policy, facts Facts, gate Gate, now time.Time, mint Mint) (Outcome, error) {
 	if err := errors.Join(policy.Check(), s.check()); err != nil {
 		return Outcome{}, err
+	}
+	if facts.Grouped && gate.Group != nil {
+		gate.Parent, gate.Signers = gate.Group, gate.Group
+	} else {
+		gate.Group = nil
 	}
 	st := &step{KeySet: s.clone(), policy: policy, facts: facts, gate: gate, now: now, mint: mint}
 	spread := now.Add(policy.Propagation)

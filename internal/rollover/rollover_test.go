@@ -192,7 +192,7 @@ func TestKSKHoldsForTheOperator(t *testing.T) {
 func TestCSKBehindBothGates(t *testing.T) {
 	r := newRig(t, Policy{Scheme: Combined})
 	r.expect("0s CSK:PKDC")
-	r.gate = Gate{r.parentWith(600, r.current(CSK)), signers{}}
+	r.gate = Gate{Parent: r.parentWith(600, r.current(CSK)), Signers: signers{}}
 	r.roll(CSK)
 	r.expect("0s CSK:PKDC CSK:PK")
 	r.held(HoldSigners)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/signer"
 	"github.com/zonecut/zonecut/internal/wire"
@@ -116,12 +117,25 @@ type SignersGate interface {
 	Publishing(key Public) (seen Seen, all bool)
 }
 
+// GroupGate is both gates of a multi-signer group, whose signers change their
+// algorithm together. Its further answers allow for caches.
+type GroupGate interface {
+	ParentGate
+	SignersGate
+	// AllSign reports whether every signer signs all data with an algorithm.
+	AllSign(dnskey.Algorithm) bool
+	// NonePublishes reports whether no signer has a key of it in its DNSKEY RRset.
+	NonePublishes(dnskey.Algorithm) bool
+}
+
 // Gate holds the outside conditions of a rollover. An operator's confirmation
 // does in the place of either. Without Parent nothing else does. Without
 // Signers a new key is held only if the zone has foreign keys.
 type Gate struct {
 	Parent  ParentGate
 	Signers SignersGate
+	// Group takes the place of both while Facts.Grouped is set.
+	Group GroupGate
 }
 
 // Hold is a condition that a rollover waits for, for as long as it takes.
@@ -133,6 +147,7 @@ const (
 	HoldSigning Hold = "signing"
 	HoldParent  Hold = "parent"
 	HoldSigners Hold = "signers"
+	HoldGroup   Hold = "group"
 )
 
 // Wait says why a rollover stays in its stage.
@@ -158,6 +173,8 @@ func (w Wait) String() string {
 		return text + ": held until the parent has the DS of key " + tags
 	case HoldSigners:
 		return text + ": held until the other signers publish key " + tags
+	case HoldGroup:
+		return text + ": held until the other signers have come as far"
 	default:
 		return text + ": waiting for caches until " + w.Until.UTC().Format(time.RFC3339)
 	}
@@ -195,6 +212,10 @@ func (st *step) watch(r Rollover) (wait Wait, wake time.Time) {
 	case Submit:
 		st.await(&wait, HoldParent, Role.signsKeys, func(key Key) (time.Time, bool) { return st.atParent(r, key) })
 	case Purge:
+	}
+	if group := st.gate.Group; group != nil && (r.Stage == Presign && !group.AllSign(st.keys(r.In)[0].DNSKEY.Algorithm) ||
+		r.Stage == Withdraw && !group.NonePublishes(st.keys(r.Out)[0].DNSKEY.Algorithm)) {
+		wait.Hold = HoldGroup
 	}
 	if wake.IsZero() && wait.Hold == NoHold {
 		wake = wait.Until

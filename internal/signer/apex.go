@@ -10,6 +10,7 @@ import (
 	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/wire"
 	"github.com/zonecut/zonecut/internal/zone"
+	"github.com/zonecut/zonecut/rr"
 )
 
 // The delete signals of RFC 8078 section 4.
@@ -29,11 +30,13 @@ func (r *run) putApex() error {
 	dnskeys, cds, cdnskeys := written(dns.TypeDNSKEY), written(dns.TypeCDS), written(dns.TypeCDNSKEY)
 	// A delete signal counts only if it stands alone.
 	deleting := slices.Contains(cds, deleteCDS) || slices.Contains(cdnskeys, deleteCDNSKEY)
+	// Under HSYNC the parent hears the group's CDS, which comes written, or none.
+	grouped := r.Written.Has(rr.TypeHSYNC)
 	for _, key := range r.Keys {
 		if key.Published {
 			dnskeys = append(dnskeys, key.Public().Rdata())
 		}
-		if key.ForParent && r.CDS == CDSKeys && !deleting {
+		if key.ForParent && r.CDS == CDSKeys && !deleting && !grouped {
 			ds, err := key.Public().DS(origin, dns.SHA256)
 			if err != nil {
 				return err
@@ -41,7 +44,7 @@ func (r *run) putApex() error {
 			cds, cdnskeys = append(cds, ds), append(cdnskeys, key.Public().Rdata())
 		}
 	}
-	if r.CDS == CDSDelete {
+	if r.CDS == CDSDelete && !grouped {
 		cds, cdnskeys = []wire.Rdata{deleteCDS}, []wire.Rdata{deleteCDNSKEY}
 	}
 	var param []wire.Rdata

@@ -1,0 +1,94 @@
+package multisigner
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/zonecut/zonecut/internal/dnskey"
+	"github.com/zonecut/zonecut/internal/dnsname"
+)
+
+// alarms lists what endangers the zone and is beyond the agent's power.
+func (v *view) alarms() (alarms []string) {
+	alarm := func(format string, args ...any) {
+		if text := fmt.Sprintf(format, args...); !slices.Contains(alarms, text) {
+			alarms = append(alarms, text)
+		}
+	}
+	v.checkSigner(alarm)
+	v.checkServers(alarm)
+	keys := sortedKeys(append(v.plan.Entries.keys(KindKey), v.ds...))
+	seen := map[[2]uint16]bool{}
+	for _, key := range keys {
+		name := [2]uint16{key.Tag(), uint16(key.Algorithm)}
+		if seen[name] {
+			alarm("two of the group's keys have the tag %d, which costs validators extra work: roll one of them", name[0])
+		}
+		seen[name] = true
+	}
+	return alarms
+}
+
+// checkSigner notices a signer that has not waited for the group.
+func (v *view) checkSigner(alarm func(string, ...any)) {
+	// What it signed with when the agent first saw it, or while nobody asked it, is not ahead of anything.
+	first := len(v.Cleared) == 0 || !v.inUse(v.Self)
+	alone := len(v.Used.from(v.Self)) == len(v.Used)
+	if v.settled(Claim{Kind: anchored}) {
+		v.Anchors = slices.DeleteFunc(slices.Clone(v.ds), func(key dnskey.Public) bool { return !v.namesKey(v.Survey.Parent[0], key) })
+	}
+	var cleared []dnskey.Public
+	anchor := first || len(v.Anchors) == 0
+	for _, key := range v.Signer.Keys {
+		anchor = anchor || key.SignsKeys && slices.Contains(v.Anchors, key.Public)
+		switch {
+		case !key.SignsData:
+		case first || alone || slices.Contains(v.Cleared, key.Public) || !hasAlgorithm(v.ds, key.Algorithm) ||
+			v.settled(Claim{Kind: published, Key: key.Public}):
+			cleared = append(cleared, key.Public)
+		case !v.timedOut(Claim{Kind: published, Key: key.Public}):
+			alarm("the signer has run ahead: it signs with key %d, which caches may lack; go back to the old key until this one is cleared", key.Tag())
+		}
+	}
+	// A key that has stopped signing stays cleared, for the way back.
+	for _, key := range v.Cleared {
+		if slices.ContainsFunc(v.Signer.Keys, func(k OwnKey) bool { return k.Public == key }) || len(cleared) == 0 {
+			cleared = append(cleared, key)
+		}
+	}
+	v.Cleared = sortedKeys(cleared)
+	if self, _ := v.Roster.Find(v.Self); self.Signs && !anchor {
+		alarm("the signer has run ahead: no key that signs its DNSKEY RRset has a DS in all caches; put the old KSK back")
+	}
+}
+
+// timedOut is settled for when the latest survey is silent.
+func (v *view) timedOut(claim Claim) bool {
+	until := v.claims[claim].until
+	return !until.IsZero() && !v.now.Before(until)
+}
+
+// checkServers notices what does not validate now, whoever caused it.
+func (v *view) checkServers(alarm func(string, ...any)) {
+	for _, used := range v.Used {
+		for _, apex := range v.Survey.Hosts[used.Host].Apexes {
+			if early := v.premature(apex.NS); !v.plan.NSByAgents && v.follows(used.Origin) {
+				early = slices.DeleteFunc(early, func(host dnsname.Name) bool { return !slices.Contains(v.wanted.Hosts(), host) })
+				if len(early) > 0 {
+					alarm("the owner's NS RRset has %s too early: take it out until this status says that it is safe", joined(early))
+				}
+			}
+			if v.atParent(func(d Delegation) bool {
+				return len(d.DS) == 0 || slices.ContainsFunc(apex.KeySigners, func(key dnskey.Public) bool { return v.namesKey(d, key) })
+			}).truth == no {
+				alarm("no DS at the parent names a key that signs the DNSKEY RRset at %s", used.Host)
+			}
+			lacking := v.everywhere(func(other Apex) bool {
+				return len(apex.DataSigners) == 0 || len(missing(apex.DataSigners, other.Keys)) < len(apex.DataSigners)
+			})
+			if lacking.truth == no {
+				alarm("%s signs with key %s, which %s does not publish", used.Host, tags(apex.DataSigners), lacking.at)
+			}
+		}
+	}
+}
