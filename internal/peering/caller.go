@@ -22,7 +22,8 @@ const (
 	firstRetry = 250 * time.Millisecond
 	// knockGap is the least time between tries that a peer's name in a message can cause.
 	knockGap = time.Second
-	// gather lets the payloads of many zones share a message.
+	// gather lets the payloads of many zones share a message. It also bounds the
+	// requests that a peer can draw by asking for everything again.
 	gather = 20 * time.Millisecond
 	// maxAPIRest is for how many heartbeats at most a failing API is left alone.
 	maxAPIRest = 16
@@ -58,15 +59,16 @@ func (c *caller) run(ctx context.Context) {
 			return
 		}
 		c.report(err)
-		switch {
-		case err != nil:
+		if err != nil {
 			c.backOff(ctx, min(retry, heartbeat))
 			retry = min(2*retry, heartbeat)
-		case !busy:
+			continue
+		}
+		if !busy {
 			retry = firstRetry
 			sleep(ctx, min(time.Until(c.answered.Add(heartbeat)), time.Until(c.contact.expires)), c.peer.woken)
-			sleep(ctx, gather, nil)
 		}
+		sleep(ctx, gather, nil)
 	}
 }
 
