@@ -2,8 +2,7 @@ package rr
 
 import "github.com/miekg/dns"
 
-// Record types. All but DSYNC are provisional. HSYNCPARAM is a number only:
-// this package does not register it.
+// Record types. All but DSYNC are provisional.
 const (
 	TypeDSYNC      uint16 = 66
 	TypeDELEG      uint16 = 61440

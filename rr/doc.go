@@ -1,6 +1,6 @@
 // Package rr adds the record types DELEG and DELEGPARAM (draft-ietf-deleg-09),
-// DSYNC (RFC 9859) and HSYNC (draft-leon-distributed-multi-signer-00) to
-// miekg/dns, and holds every code point that zonecut uses. Importing it registers
+// DSYNC (RFC 9859), HSYNC (draft-leon-distributed-multi-signer-00) and HSYNCPARAM
+// to miekg/dns, and holds every code point that zonecut uses. Importing it registers
 // the types, in wire, presentation and RFC 3597 form.
 //
 // RDATA survives Unpack and Pack octet for octet, letter case included, and

@@ -78,3 +78,25 @@ func TestMultiSignerOption(t *testing.T) {
 		}
 	}
 }
+
+func TestHSYNCParams(t *testing.T) {
+	for _, c := range []struct{ in, text, wire string }{
+		{"pubcds pubkey", "pubkey pubcds", "0006000000070000"},
+		{`key7 key1="a,b c"`, `key1=a,b\032c pubcds`, "00010005612c62206300070000"},
+		{`\# 8 0007000000060000`, `\# 8 0007000000060000`, "0007000000060000"},
+		{"", `\# 0`, ""},
+	} {
+		h, err := ParseHSYNCParams(c.in)
+		if err != nil || h.String() != c.text || hex.EncodeToString([]byte(h.wire)) != c.wire {
+			t.Fatalf("%s: got %v, %v", c.in, h, err)
+		}
+		if stock, err := dns.NewRR("z. 60 HSYNCPARAM " + c.text); err != nil || !strings.HasSuffix(dns.Copy(stock).String(), "\t"+c.text) {
+			t.Errorf("miekg/dns reads %s as %v, %v", c.text, stock, err)
+		}
+	}
+	for _, bad := range []string{"pubkey key6", "pubkey=1", "signers=a", "6", "key65536"} {
+		if _, err := ParseHSYNCParams(bad); err == nil {
+			t.Errorf("%s was taken", bad)
+		}
+	}
+}

@@ -12,6 +12,7 @@ func init() {
 	dns.PrivateHandle("DELEGPARAM", TypeDELEGPARAM, func() dns.PrivateRdata { return new(DelegInfos) })
 	dns.PrivateHandle("DSYNC", TypeDSYNC, func() dns.PrivateRdata { return new(DSYNC) })
 	dns.PrivateHandle("HSYNC", TypeHSYNC, func() dns.PrivateRdata { return new(HSYNC) })
+	dns.PrivateHandle("HSYNCPARAM", TypeHSYNCPARAM, func() dns.PrivateRdata { return new(HSYNCParams) })
 }
 
 // NewDELEG returns a DELEG record with a copy of infos; nil gives empty RDATA.

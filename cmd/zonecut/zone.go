@@ -16,7 +16,7 @@ func zoneCommand() *cobra.Command {
 	flags := withAdminFlags(zone)
 	export := &cobra.Command{Use: "export [ZONE]", Short: "Print a zone as it is served, as a zone file", Args: cobra.MaximumNArgs(1)}
 	written := export.Flags().Bool("written", false, "leave out what the server derived: signatures, its own keys, DELEG from NS")
-	generic := export.Flags().Bool("generic", false, "write DELEG, DELEGPARAM, DSYNC and HSYNC by number, for other servers")
+	generic := export.Flags().Bool("generic", false, "write DELEG, DELEGPARAM, DSYNC, HSYNC and HSYNCPARAM by number, for other servers")
 	export.RunE = func(cmd *cobra.Command, args []string) error {
 		if flags.json {
 			return errors.New("a zone is exported as a zone file, not as JSON")

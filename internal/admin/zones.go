@@ -68,7 +68,7 @@ func (a *API) exportZone(w http.ResponseWriter, r *http.Request) {
 }
 
 func isNew(rrtype uint16) bool {
-	return rrtype == rr.TypeDELEG || rrtype == rr.TypeDELEGPARAM || rrtype == rr.TypeDSYNC || rrtype == rr.TypeHSYNC
+	return rrtype == rr.TypeDELEG || rrtype == rr.TypeDELEGPARAM || rrtype == rr.TypeDSYNC || rrtype == rr.TypeHSYNC || rrtype == rr.TypeHSYNCPARAM
 }
 
 // genericText writes the types that other servers may not know by number (RFC 3597).

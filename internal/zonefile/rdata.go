@@ -26,6 +26,8 @@ func (p *parser) rdata(rrtype uint16, tokens []token) (wire.Rdata, error) {
 		trusted = true
 	case rrtype == rr.TypeDSYNC:
 		octets, err = packed(rr.ParseDSYNC(strings.Join(fields(tokens), " "), p.originText()))
+	case rrtype == rr.TypeHSYNCPARAM:
+		octets, err = packed(rr.ParseHSYNCParams(strings.Join(fields(tokens), " ")))
 	case rrtype == rr.TypeHSYNC:
 		octets, err = packed(rr.ParseHSYNC(strings.Join(fields(tokens), " "), p.originText()))
 	case len(tokens) > 0 && tokens[0].is(`\#`):
@@ -141,7 +143,7 @@ func appendGeneric(out []byte, rrtype uint16, tokens []token) ([]byte, error) {
 var errNoRdata = errors.New("the RDATA is missing")
 
 func mayBeEmpty(rrtype uint16) bool {
-	return rrtype == dns.TypeAPL || rrtype == dns.TypeNULL || dns.TypeToRR[rrtype] == nil
+	return rrtype == dns.TypeAPL || rrtype == rr.TypeHSYNCPARAM || rrtype == dns.TypeNULL || dns.TypeToRR[rrtype] == nil
 }
 
 // parseRare has miekg/dns read a type that has no layout.
