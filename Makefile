@@ -14,9 +14,11 @@ run: build
 	bin/coredns -conf corefile.example
 
 # The end-to-end tests run these binaries, so a race in a plugin fails them.
+# Such a binary would sleep a second as it exits, and the tests mostly wait.
 test: peers
 	go build -race -o bin/race/ ./cmd/...
-	ZONECUT_BIN="$(CURDIR)/bin/race" ZONECUT_REQUIRE_PEERS=1 go test -race $(TESTFLAGS) $(PKGS)
+	ZONECUT_BIN="$(CURDIR)/bin/race" ZONECUT_REQUIRE_PEERS=1 GORACE=atexit_sleep_ms=0 \
+		go test -race -parallel 4 -timeout 30m $(TESTFLAGS) $(PKGS)
 
 peers:
 	@scripts/install-peers

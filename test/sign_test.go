@@ -111,7 +111,15 @@ func (s *signedServer) verify() string {
 	text := s.dump()
 	path := testbed.WriteFile(s.t, s.dir, "dump", text)
 	ldns := []string{path}
-	if strings.Contains(text, "\tZONEMD\t") {
+	if digested := strings.Contains(text, "\tZONEMD\t"); digested && strings.Contains(text, "\tNSEC3\t") {
+		// Before 1.9, ldns can loop forever over the digest of an NSEC3 zone, even
+		// its own. So dnspython checks the digest, and dnssec-verify its signature.
+		const script = "import sys, dns.zone; dns.zone.from_file(sys.argv[1], sys.argv[2], relativize=False).verify_digest()"
+		if out, err := testbed.Run(s.t, testbed.NeedDnspython(s.t), "-c", script, path, s.origin); err != nil {
+			s.t.Fatalf("dnspython: %v\n%s", err, out)
+		}
+		ldns = []string{testbed.WriteFile(s.t, s.dir, "undigested", regexp.MustCompile(`(?m)^.*\t(ZONEMD\t|RRSIG\tZONEMD ).*\n`).ReplaceAllString(text, ""))}
+	} else if digested {
 		ldns = []string{"-Z", path}
 	}
 	for program, args := range map[string][]string{"ldns-verify-zone": ldns, "dnssec-verify": {"-z", "-o", s.origin, path}} {
