@@ -28,6 +28,7 @@ func rootCommand() *cobra.Command {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
 	root.AddCommand(checkCommand())
+	root.AddCommand(hsyncCommand())
 	root.AddCommand(keygenCommand())
 	root.AddCommand(queryCommand())
 	root.AddCommand(resolveCommand())

@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"slices"
 
+	"github.com/zonecut/zonecut/internal/agent"
 	"github.com/zonecut/zonecut/internal/childkey"
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnsname"
@@ -35,6 +36,7 @@ var (
 	RejectChange  = Route{http.MethodPost, "/v1/changes/reject"}
 	ReadAudit     = Route{http.MethodGet, "/v1/audit"}
 	ScanChild     = Route{http.MethodPost, "/v1/scan"}
+	ShowGroups    = Route{http.MethodGet, "/v1/hsync"}
 	ShowChild     = Route{http.MethodGet, "/v1/status"}
 )
 
@@ -43,6 +45,7 @@ type Zone struct {
 	Origin  dnsname.Name
 	Live    *live.Zone
 	Parent  *parent.Parent
+	Agent   *agent.Zone
 	Keys    *childkey.Registry
 	Scanner *scanner.Scanner
 }
@@ -82,6 +85,7 @@ func (a *API) Handler() http.Handler {
 		RejectChange:  inJSON(a.rejectChange),
 		ReadAudit:     inJSON(a.readAudit),
 		ScanChild:     inJSON(a.scanChild),
+		ShowGroups:    inJSON(a.showGroups),
 		ShowChild:     inJSON(a.showChild),
 	} {
 		mux.Handle(route.Method+" "+route.Path, handler)

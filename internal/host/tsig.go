@@ -2,9 +2,40 @@ package host
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/coredns/coredns/core/dnsserver"
+
+	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/xfr"
 )
+
+// TSIGOption is an option that names a key in a file of BIND's key statements.
+func (b *Block) TSIGOption(into **xfr.Key) Option {
+	return Option{Usage: "FILE [NAME]", Parse: func(args []string) (err error) {
+		*into, err = readKey(b.Path(args[0]), args[1:])
+		return err
+	}}
+}
+
+// readKey returns a file's only key, or the one that is named.
+func readKey(path string, named []string) (*xfr.Key, error) {
+	keys, err := xfr.ReadKeys(path)
+	if err != nil {
+		return nil, err
+	}
+	for _, text := range named {
+		name, err := dnsname.Parse(text)
+		if err != nil {
+			return nil, err
+		}
+		keys = slices.DeleteFunc(keys, func(key *xfr.Key) bool { return key.Name() != name })
+	}
+	if len(keys) != 1 {
+		return nil, fmt.Errorf("%s has %d keys that fit; give the name of one", path, len(keys))
+	}
+	return keys[0], nil
+}
 
 type tsigClashKey struct{}
 

@@ -19,6 +19,7 @@ func init() { plugin.Register(pluginName, setup) }
 
 // roles read the rest of a directive, after the word that names the role.
 var roles = map[string]func(*caddy.Controller, *host.Block, *HSync) error{
+	"agent":    setupAgent,
 	"combiner": setupCombiner,
 }
 

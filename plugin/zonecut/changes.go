@@ -2,16 +2,12 @@ package zonecut
 
 import (
 	"errors"
-	"fmt"
 	"maps"
-	"slices"
 	"time"
 
-	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/host"
 	"github.com/zonecut/zonecut/internal/parent"
 	"github.com/zonecut/zonecut/internal/webhook"
-	"github.com/zonecut/zonecut/internal/xfr"
 )
 
 // withChanges adds the options that say what becomes of an accepted change.
@@ -58,33 +54,11 @@ func primaryOption(block *host.Block, changes *host.Changes) host.Option {
 			return err
 		},
 		Block: host.Options{
-			"tsig": {Usage: "FILE [NAME]", Parse: func(args []string) (err error) {
-				primary.Peer.Key, err = readKey(block.Path(args[0]), args[1:])
-				return err
-			}},
+			"tsig":        block.TSIGOption(&primary.Peer.Key),
 			"knows_deleg": host.Flag(&primary.KnowsDELEG),
 			"poll":        host.Duration(&primary.Poll, 100*time.Millisecond),
 		},
 	}
-}
-
-// readKey returns a file's only key, or the one that is named.
-func readKey(path string, named []string) (*xfr.Key, error) {
-	keys, err := xfr.ReadKeys(path)
-	if err != nil {
-		return nil, err
-	}
-	for _, text := range named {
-		name, err := dnsname.Parse(text)
-		if err != nil {
-			return nil, err
-		}
-		keys = slices.DeleteFunc(keys, func(key *xfr.Key) bool { return key.Name() != name })
-	}
-	if len(keys) != 1 {
-		return nil, fmt.Errorf("%s has %d keys that fit; give the name of one", path, len(keys))
-	}
-	return keys[0], nil
 }
 
 func webhookOption(block *host.Block, changes *host.Changes) host.Option {
