@@ -21,7 +21,8 @@ type State struct {
 	Voted []Digest `json:"voted,omitempty"`
 	// Lapsed is set if the zone has not named the agent at some time since then.
 	Lapsed bool `json:"lapsed,omitzero"`
-	// Started is when the present process began.
+	// Process is the one under way, which began at Started.
+	Process Process   `json:"process,omitempty"`
 	Started time.Time `json:"started,omitzero"`
 
 	// Used lists the name servers that resolvers may ask, or hold an answer from.
@@ -55,7 +56,8 @@ func (s State) Step(f Facts, now time.Time) Outcome {
 	before := s.Report
 	switch {
 	case !f.Roster.names(f.Self):
-		s.Lapsed, s.Timers, s.Heard, s.Voted, s.Started = s.Report.Plan.Epoch > 0, nil, nil, nil, time.Time{}
+		s.Lapsed, s.Timers, s.Heard, s.Voted = s.Report.Plan.Epoch > 0, nil, nil, nil
+		s.Process, s.Started = "", time.Time{}
 		return Outcome{State: s, Status: Status{Process: Ignored}}
 	case f.Roster.Fault != nil:
 		s.Report.Roster, s.Report.Ready, s.Report.Vote = "", nil, ""

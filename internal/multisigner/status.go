@@ -28,6 +28,8 @@ const (
 	RollKSK       Process = "KSK or CSK rollover"
 	RollZSK       Process = "ZSK rollover"
 	ChangeServers Process = "change name servers"
+	// Verifying is for servers that have stopped showing the plan, or answering.
+	Verifying Process = "verify the servers"
 )
 
 // Wait is something that a process waits for.
@@ -113,11 +115,11 @@ func (v *view) status() Status {
 		s.Advice = []string{"this provider may stop serving the zone, and the owner may delete its HSYNC record"}
 		fallthrough
 	case Idle:
-		v.Started = time.Time{}
+		v.Process, v.Started = "", time.Time{}
 		return s
 	default:
 	}
-	if v.Started.IsZero() {
+	if v.Process = s.Process; v.Started.IsZero() {
 		v.Started = v.now
 	}
 	if s.Since, s.Waits = v.Started, v.waits; v.Since.After(s.Since) {
@@ -189,9 +191,13 @@ func (v *view) process() Process {
 		}
 	}
 	add, remove := v.ownersEdits()
+	// A process keeps its name through its last steps, and ends only on a survey that shows them.
+	last := v.plan.CDS || v.plan.CSYNC || v.step == Signal || !v.shown
 	switch {
 	case process != "":
 		return process
+	case last && v.Process != "":
+		return v.Process
 	case v.step == Regroup:
 		return Forming
 	case v.plan.CDS || v.step == AddDS || v.step == DropDS:
@@ -201,6 +207,8 @@ func (v *view) process() Process {
 	case v.plan.CSYNC || v.step != "" || len(add)+len(remove) > 0 ||
 		len(v.Used.without(v.plan.Entries).where(func(e Entry) bool { return e.Origin != Unclaimed })) > 0:
 		return ChangeServers
+	case !v.shown && len(v.Survey.Hosts) > 0:
+		return Verifying
 	}
 	return Idle
 }
