@@ -23,6 +23,7 @@ type ChildScan struct {
 	Next plugin.Handler
 
 	services map[dnsname.Name]*service
+	block    *host.Block
 	started  atomic.Bool
 }
 
@@ -32,7 +33,7 @@ var _ host.Offerer = (*ChildScan)(nil)
 func (*ChildScan) Name() string { return pluginName }
 
 // Ready implements ready.Readiness.
-func (c *ChildScan) Ready() bool { return c.started.Load() }
+func (c *ChildScan) Ready() bool { return c.started.Load() || c.block.Reloaded() }
 
 // Scanners lists the block's scanners, for the admin API. It is for the Load stage and later.
 func (c *ChildScan) Scanners() []*scanner.Scanner {

@@ -47,7 +47,7 @@ type service struct {
 
 func setup(c *caddy.Controller) error {
 	block := host.BlockOf(c)
-	handler := &ChildScan{services: map[dnsname.Name]*service{}}
+	handler := &ChildScan{block: block, services: map[dnsname.Name]*service{}}
 	for c.Next() {
 		s, err := parse(c)
 		if err == nil && handler.services[s.origin] != nil {

@@ -32,6 +32,7 @@ type DDNSRecv struct {
 	strangers *host.QuietLog
 	// besideDynupdate holds the zones whose UPDATEs are for the stock plugin.
 	besideDynupdate plugin.Zones
+	block           *host.Block
 	started         atomic.Bool
 }
 
@@ -43,7 +44,7 @@ func newHandler() *DDNSRecv { return &DDNSRecv{strangers: host.NewQuietLog(log, 
 func (*DDNSRecv) Name() string { return pluginName }
 
 // Ready implements ready.Readiness.
-func (d *DDNSRecv) Ready() bool { return d.started.Load() }
+func (d *DDNSRecv) Ready() bool { return d.started.Load() || d.block.Reloaded() }
 
 func (d *DDNSRecv) find(origin dnsname.Name) *service {
 	for _, s := range d.services {

@@ -48,7 +48,7 @@ type service struct {
 func setup(c *caddy.Controller) error {
 	block := host.BlockOf(c)
 	handler := newHandler()
-	handler.besideDynupdate = block.ZonesOf("dynupdate", 0)
+	handler.block, handler.besideDynupdate = block, block.ZonesOf("dynupdate", 0)
 	for c.Next() {
 		s, err := parse(c, block)
 		if err == nil && handler.find(s.Origin) != nil {
