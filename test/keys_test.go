@@ -135,6 +135,7 @@ func TestKeyRollsByUpdate(t *testing.T) {
 	second, third := looseKey(t, "child.example."), newSigningKey(t, t.TempDir(), "child.example.", dnskey.Algorithm(rr.AlgorithmMLDSA44))
 	p.sendUpdate(first.sign(t, "add "+first.keyRecord()), dns.RcodeSuccess, "")
 	p.sendUpdate(first.sign(t, "delete "+first.keyRecord()), dns.RcodeRefused, "no trusted key")
+	operatorOf(t, p.dir).says(`(?s)last verdicts.*refused.*no trusted key`, "status", "child.example.")
 	p.sendUpdate(first.sign(t, "add "+second.keyRecord(), "clear child.example. DS"), dns.RcodeRefused, "send two")
 	p.sendUpdate(first.sign(t, "add "+looseKey(t, "sibling.example.").keyRecord()), dns.RcodeRefused, "cannot change the keys of")
 
@@ -174,6 +175,7 @@ func TestRegistrarAndSuspension(t *testing.T) {
 	p.sendUpdate(registrar.sign(t, moveChild, moveSibling), dns.RcodeRefused, "one delegation")
 	p.sendUpdate(registrar.sign(t, "add "+child.keyRecord()), dns.RcodeRefused, "cannot change the keys")
 	p.nsupdate(registrar.path, "update "+moveSibling)
+	operatorOf(t, p.dir).says(`(?s)refused.*a registrar.*not authorised for both\.example`, "audit")
 
 	// Neither the child's own move nor a registrar's DS ends the tenure.
 	p.sendUpdate(child.sign(t, "add child.example. 300 NS ns.own.test."), dns.RcodeSuccess, "")

@@ -1,6 +1,7 @@
 package receiver
 
 import (
+	"errors"
 	"slices"
 	"strconv"
 	"sync"
@@ -174,9 +175,10 @@ func (m *Memory) putFirst(tx store.Tx, sent identity, given reply) error {
 	return store.PutJSON(tx, replyTable, m.replyKey(sent), given)
 }
 
-// conclude stores the reply to a message that changed nothing, unless one is stored.
-func (m *Memory) conclude(sent identity, given reply) {
-	if m.store.Update(func(tx store.Tx) error { return m.putFirst(tx, sent, given) }) != nil {
+// conclude stores the reply to a message that changed nothing, unless one is
+// stored, together with its audit entry.
+func (m *Memory) conclude(sent identity, given reply, entry store.Write) {
+	if m.store.Update(func(tx store.Tx) error { return errors.Join(m.putFirst(tx, sent, given), entry(tx)) }) != nil {
 		m.forbid(sent)
 	}
 }

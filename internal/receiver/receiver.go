@@ -197,7 +197,10 @@ func (r *Receiver) once(ctx context.Context, x *exchange, work func() (Verdict, 
 		verdict = x.with(Limited, delegation.Refuse("other UPDATEs for %s are still being checked; wait, then sign and send it again", x.sent.child).
 			WithEDE(dns.ExtendedErrorCodeBlocked))
 	}
-	r.Memory.conclude(x.sent, reply{At: x.At.Unix(), Refusal: verdict.Refusal})
+	r.Memory.conclude(x.sent, reply{At: x.At.Unix(), Refusal: verdict.Refusal}, audit.Append(r.Origin, audit.Entry{
+		Time: r.Now().UTC(), Child: cmp.Or(x.sent.child, x.Signer), Actor: x.actor(), Verdict: audit.Refused,
+		Reason: verdict.Refusal.Reason, Before: []string{}, After: []string{},
+	}))
 	return verdict
 }
 
