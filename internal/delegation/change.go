@@ -63,7 +63,7 @@ func Line(record dns.RR) string { return strings.ReplaceAll(rr.Text(record), "\t
 
 // Refusal is a verdict against a change or a message, as opposed to a failure to
 // reach one. Its reason is printable, and meant for the child's operator.
-type Refusal struct {
+type Refusal struct { //nolint:errname // a verdict, which is also stored and sent, and no fault
 	Rcode  int    `json:"rcode"`
 	EDE    uint16 `json:"ede"`
 	Reason string `json:"reason"`
