@@ -147,6 +147,7 @@ func TestProvidersChangeByAMultiSignerMove(t *testing.T) {
 	p.refuses(onBIND+from.dsLine(), onKnot, "remove the DS set first")
 
 	p.accepts("", to.dsLine())
+	p.refuses(onBIND, onKnot, "do not both publish the other's zone-signing key")
 	p.refuses("", onKnot, "signs with a key that the DNSKEY set")
 	share(onBIND + onKnot)
 	p.accepts("", onKnot)

@@ -33,6 +33,11 @@ type chain struct {
 	published, signers []wire.Rdata
 }
 
+// lacksKeysOf reports whether c's DNSKEY set validates none of another server's signatures.
+func (c chain) lacksKeysOf(signer chain) bool {
+	return len(signer.signers) > 0 && len(without(signer.signers, c.published)) == len(signer.signers)
+}
+
 var errNoKeyInUse = errors.New("no DS names a key that signs the DNSKEY set")
 
 func judgeChain(v *validate.Validator, ds []wire.Rdata, dnskeys, soa validate.RRset) chain {
@@ -160,11 +165,23 @@ func signersShareKeys(f *facts) *delegation.Refusal {
 	wasInsecure := len(validate.UsableDS(probe.DS(f.Before))) == 0
 	for signer := range f.answering() {
 		for other := range f.answering() {
-			signers := signer.underNew.signers
-			newPair := signer.added || other.added || wasInsecure
-			if newPair && len(signers) > 0 && len(without(signers, other.underNew.published)) == len(signers) {
+			if newPair := signer.added || other.added || wasInsecure; newPair && other.underNew.lacksKeysOf(signer.underNew) {
 				return refuse(bogus, "each signer of a multi-signer zone must publish the others' zone-signing keys (RFC 8901)",
 					"%s signs with a key that the DNSKEY set at %s lacks", signer.Server, other.Server)
+			}
+		}
+	}
+	return nil
+}
+
+// leaversShareKeys is signersShareKeys for a new server and a working one that
+// goes: resolvers keep its DNSKEY set and its signatures for their TTL.
+func leaversShareKeys(f *facts) *delegation.Refusal {
+	for s := range f.answering() {
+		for _, leaver := range f.leavers {
+			if s.added && leaver.worksNow() && (leaver.underPresent.lacksKeysOf(s.underPresent) || s.underPresent.lacksKeysOf(leaver.underPresent)) {
+				return refuse(bogus, multiSignerMove,
+					"%s and %s, whose keys resolvers have cached, do not both publish the other's zone-signing key", s.Server, leaver.Server)
 			}
 		}
 	}

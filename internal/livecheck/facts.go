@@ -20,7 +20,7 @@ type facts struct {
 	dropped []probe.Source
 	// glue has the address RRsets that change or come into use.
 	glue    []zone.Edit
-	leftOut probe.List
+	leftOut probe.LeftOut
 
 	// servers are those of the resulting delegation, and leavers those of dropped.
 	servers, leavers []server
@@ -133,15 +133,15 @@ func (f *facts) answering() iter.Seq[server] {
 	}
 }
 
-// leaversMatter reports whether a verdict can turn on the servers that go. If the
-// resulting ones all answer and agree, none of those is asked.
+// leaversMatter reports whether a verdict can turn on the servers that go. It does
+// not if the resulting ones all answer and agree, and no keys are new.
 func (f *facts) leaversMatter() bool {
 	unresolved := func(source probe.Source) bool { return source.Err != nil && len(source.Given) == 0 }
 	inDoubt := func(s server) bool {
 		if s.failure != nil {
 			return s.failure.Status != probe.Unroutable || f.keptByDELEGAlone(s)
 		}
-		return f.keptByDELEGAlone(s) || f.nsChanges() && !slices.Equal(s.ns, hostsOf(f.After.NS())) ||
+		return f.keptByDELEGAlone(s) || s.added && !f.Before.DS().Empty() || f.nsChanges() && !slices.Equal(s.ns, hostsOf(f.After.NS())) ||
 			slices.ContainsFunc(f.glue, func(edit zone.Edit) bool {
 				glue, served := addressesOf(edit.New), s.addresses[addressSet{edit.Name, edit.New.Type}]
 				return len(without(glue, served))+len(without(served, glue)) > 0

@@ -2,7 +2,7 @@
 // works, by asking its servers. It is the one policy for every way in which a
 // child changes its delegation, and docs/checks.md describes it.
 //
-// A check ends within four seconds and sends a bounded number of queries. It
+// A check ends within 3.2 seconds and sends a bounded number of queries. It
 // gathers facts first; every rule is a plain function of those.
 package livecheck
 
@@ -15,12 +15,14 @@ import (
 	"github.com/zonecut/zonecut/internal/probe"
 )
 
-// The times, from the start of a check, by which each part ends. A sender of an
-// UPDATE waits five seconds.
+// The times from the start of a check. A sender of an UPDATE waits five seconds,
+// in which the change may also have to reach another primary.
 const (
-	lookupsEnd = 2500 * time.Millisecond
-	serversEnd = 3200 * time.Millisecond
-	leaversEnd = 4 * time.Second
+	// leaversStart is when the servers that go are asked in case they turn out to
+	// matter, so that the wait for a silent one does not follow that for another.
+	leaversStart = time.Second
+	lookupsEnd   = 2500 * time.Millisecond
+	serversEnd   = 3200 * time.Millisecond
 )
 
 // Checker is safe for concurrent use.
@@ -28,28 +30,45 @@ type Checker struct{ Prober *probe.Prober }
 
 // Check returns nil if the change may be published, or a *delegation.Refusal.
 // Any other error is this host's own, and no verdict.
-func (c *Checker) Check(ctx context.Context, change delegation.Change) error {
+func (c *Checker) Check(ctx context.Context, change delegation.Change, leftOut probe.LeftOut) error {
 	if change.Empty() {
 		return nil
 	}
 	start := time.Now()
 	f := newFacts(change, c.Prober.Sources(change.Before), c.Prober.Sources(change.After))
-	f.leftOut = probe.LeftOut(ctx)
+	f.leftOut = leftOut
 
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	var leavers []server
+	surveyed := make(chan error, 1)
+	askLeavers := func(known *facts) {
+		leaving := survey{prober: c.Prober, facts: known, delegation: change.Before, leaving: true, start: start}
+		var err error
+		_, leavers, err = leaving.run(ctx, known.dropped)
+		surveyed <- err
+	}
+	unobserved := *f // since f is filled in meanwhile
+	timer := time.AfterFunc(leaversStart, func() { askLeavers(&unobserved) })
+
+	resulting := survey{prober: c.Prober, facts: f, delegation: change.After, start: start}
 	var err error
-	resulting := survey{prober: c.Prober, facts: f, delegation: change.After, lookupsEnd: start.Add(lookupsEnd), end: start.Add(serversEnd)}
-	if f.sources, f.servers, err = resulting.run(ctx, f.sources); err != nil {
+	f.sources, f.servers, err = resulting.run(ctx, f.sources)
+	unasked := timer.Stop()
+	if err != nil {
 		return err
 	}
 	if refusal := firstRefusal(f, resultRules); refusal != nil {
 		return refusal
 	}
 	if f.leaversMatter() {
-		leaving := survey{prober: c.Prober, facts: f, delegation: change.Before, leaving: true, end: start.Add(leaversEnd)}
-		leaving.lookupsEnd = leaving.end.Add(-time.Until(leaving.end) / 2)
-		if _, f.leavers, err = leaving.run(ctx, f.dropped); err != nil {
+		if unasked {
+			askLeavers(f)
+		}
+		if err := <-surveyed; err != nil {
 			return err
 		}
+		f.leavers = leavers
 	}
 	if refusal := firstRefusal(f, allRules); refusal != nil {
 		return refusal
@@ -68,7 +87,9 @@ var resultRules = []rule{
 
 // allRules may also know whether a server that is being removed still works. One
 // that does not never makes them refuse.
-var allRules = slices.Concat(resultRules, []rule{delegFollows, leaversFitNewDS, insecureMoveIsLastResort, nsAgrees, glueAgrees})
+var allRules = slices.Concat(resultRules, []rule{
+	delegFollows, leaversFitNewDS, insecureMoveIsLastResort, leaversShareKeys, nsAgrees, glueAgrees,
+})
 
 func firstRefusal(f *facts, rules []rule) *delegation.Refusal {
 	for _, check := range rules {

@@ -33,7 +33,7 @@ func run(t *testing.T, scenarios []scenario) {
 				}
 				start := time.Now()
 				wantVerdict(t, w.check(t.Context(), test.before, test.after), test.refused)
-				if took := time.Since(start); took > 4*time.Second {
+				if took := time.Since(start); took > 3200*time.Millisecond {
 					t.Errorf("the check took %v", took)
 				}
 				time.Sleep(time.Minute) // for the lookups that others might have shared
@@ -166,6 +166,11 @@ func TestChangeOfProvider(t *testing.T) {
 		{"other keys", "1, A", "2, A", "1: 1 / A; 2: 2 / B", "multi-signer move"},
 		{"no keys", "1, A", "2, A", "1: 1 / A; 2: 2", "multi-signer move"},
 		{"other keys by glue", "1, A", "@ NS ns1, ns1 A 127.0.0.2, A", "2: @ NS ns1, ns1 A 127.0.0.2 / B", "multi-signer move"},
+		{"other keys whose DS is there", "1, A, B", "2, A, B", "1: 1 / A; 2: 2 / B", "multi-signer move"},
+		{"other keys that only the new one shares", "1, A, B", "2, A, B", "1: 1 / A; 2: 2 / aB", "multi-signer move"},
+		{"other keys that only the old one shares", "1, A, B", "2, A, B", "1: 1 / Ab; 2: 2 / B", "multi-signer move"},
+		{"other keys that both share", "1, A, B", "2, A, B", "1: 1 / Ab; 2: 2 / aB", ""},
+		{"other keys whose DS is there, from a dead provider", "1, A, B", "2, A, B", "1: silent; 2: 2 / B", ""},
 		{"a swap", "1, A", "2, B", "1: 1 / A; 2: 2 / B", "cannot be swapped in one step"},
 		{"a swap from a dead provider", "1, A", "2, B", "2: 2 / B", "multi-signer move"},
 		{"a swap that keeps the old DS", "1, A", "2, A, B", "1: 1 / A; 2: 2 / B", "cannot be swapped"},
@@ -223,7 +228,8 @@ func TestServersThatAScanLeftOut(t *testing.T) {
 	w.serve("1: 1, 2 / A")
 	w.serve("3: 1, 3")
 	leaveOut := func(addr string) context.Context {
-		return probe.WithLeftOut(t.Context(), probe.List{Servers: []probe.Server{{Addr: netip.MustParseAddr(addr)}}})
+		w.leftOut.Addrs = []netip.Addr{netip.MustParseAddr(addr)}
+		return t.Context()
 	}
 	wantVerdict(t, w.check(leaveOut("127.0.0.2"), "1, 2", "1, 2, A"), "")
 	wantVerdict(t, w.check(leaveOut("127.0.0.2"), "1", "1, 2"), "is refusing")

@@ -16,7 +16,7 @@ const unreachable = dns.ExtendedErrorCodeNoReachableAuthority
 func namesResolve(f *facts) *delegation.Refusal {
 	for _, source := range f.sources {
 		isNew := f.isNew(source.Lead)
-		_, leftOut := sourceOf(f.leftOut.Unresolved, source.Lead)
+		leftOut := slices.Contains(f.leftOut.Leads, source.Lead)
 		switch {
 		case isNew && source.Alias:
 			return refuse(prohibited, "name the host itself", "the name server %s is an alias", source.Lead)
@@ -35,7 +35,7 @@ func namesResolve(f *facts) *delegation.Refusal {
 // may stay dead while other dead ones go, or once a scan has waited for it in vain.
 func serversAnswer(f *facts) *delegation.Refusal {
 	for _, s := range f.servers {
-		leftOut := slices.ContainsFunc(f.leftOut.Servers, func(other probe.Server) bool { return other.Addr == s.Addr })
+		leftOut := slices.Contains(f.leftOut.Addrs, s.Addr)
 		switch {
 		case s.failure == nil || s.failure.Status == probe.Unroutable:
 		case s.added && s.failure.Status == probe.Guarded:

@@ -30,8 +30,9 @@ type survey struct {
 	facts      *facts
 	delegation delegation.Delegation
 	// leaving is set for the servers that the change removes.
-	leaving         bool
-	lookupsEnd, end time.Time
+	leaving bool
+	// start is that of the check.
+	start time.Time
 
 	work    sync.WaitGroup
 	mu      sync.Mutex
@@ -51,9 +52,9 @@ func (s *survey) run(ctx context.Context, sources []probe.Source) ([]probe.Sourc
 	for _, known := range s.facts.servers {
 		s.seen[known.Addr] = &known.observation
 	}
-	asking, stopAsking := context.WithDeadline(ctx, s.end)
+	asking, stopAsking := context.WithDeadline(ctx, s.start.Add(serversEnd))
 	defer stopAsking()
-	looking, stopLooking := context.WithDeadline(asking, s.lookupsEnd)
+	looking, stopLooking := context.WithDeadline(asking, s.start.Add(lookupsEnd))
 	defer stopLooking()
 	for i, source := range sources {
 		s.work.Go(func() {

@@ -38,7 +38,8 @@ ns.sibling A 127.0.0.200`
 type world struct {
 	t *testing.T
 	memdns.Network
-	keys map[rune]*dnskey.Private
+	keys    map[rune]*dnskey.Private
+	leftOut probe.LeftOut
 }
 
 func newWorld(t *testing.T) *world {
@@ -155,5 +156,5 @@ func (w *world) checker() *Checker {
 }
 
 func (w *world) check(ctx context.Context, before, after string) error {
-	return w.checker().Check(ctx, delegation.Change{Before: w.delegation(before), After: w.delegation(after)})
+	return w.checker().Check(ctx, delegation.Change{Before: w.delegation(before), After: w.delegation(after)}, w.leftOut)
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/zonecut/zonecut/internal/audit"
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/probe"
 	"github.com/zonecut/zonecut/internal/store"
 	"github.com/zonecut/zonecut/internal/tenure"
 	"github.com/zonecut/zonecut/internal/zone"
@@ -81,8 +82,9 @@ type HeldChange struct {
 // held is a HeldChange as it is stored.
 type held struct {
 	HeldChange
-	Tenure  Tenure `json:"tenure"`
-	Foreign bool   `json:"foreign,omitempty"`
+	Tenure  Tenure        `json:"tenure"`
+	Foreign bool          `json:"foreign,omitempty"`
+	LeftOut probe.LeftOut `json:"left_out,omitzero"`
 	// Diff is the encoded edits of the delegation itself.
 	Diff []byte `json:"diff"`
 }
@@ -106,13 +108,16 @@ func (c *docket) hold() error {
 	sum := sha256.Sum256(fmt.Appendf(nil, "%s %d %t %x", c.Origin(), record.Tenure, c.Foreign, diff))
 	fresh := held{
 		HeldChange: HeldChange{c.summary(hex.EncodeToString(sum[:8])), cmp.Or(c.Hold, "this parent reviews every change")},
-		Tenure:     record.Tenure, Foreign: c.Foreign, Diff: diff,
+		Tenure:     record.Tenure, Foreign: c.Foreign, LeftOut: c.LeftOut, Diff: diff,
 	}
 	others, err := c.Ledger.held(store.NameKey(c.Child))
 	if err != nil {
 		return err
 	}
-	if !slices.ContainsFunc(others, func(other held) bool { return other.ID == fresh.ID }) {
+	if at := slices.IndexFunc(others, func(other held) bool { return other.ID == fresh.ID }); at >= 0 {
+		others[at].LeftOut = c.LeftOut // a server may have died since, or come back
+		c.holding = others[at].put
+	} else {
 		// Those of a former holder can never be approved, and must not keep this one out.
 		writes := []store.Write{putHeld(fresh)}
 		for _, other := range others {
@@ -157,9 +162,9 @@ func (c *docket) release() {
 	}
 }
 
-func putHeld(h held) store.Write {
-	return together(countHeld(h, +1), func(tx store.Tx) error { return store.PutJSON(tx, heldTable, h.key(), h) })
-}
+func (h held) put(tx store.Tx) error { return store.PutJSON(tx, heldTable, h.key(), h) }
+
+func putHeld(h held) store.Write { return together(countHeld(h, +1), h.put) }
 
 func dropHeld(h held) store.Write {
 	return func(tx store.Tx) error {
@@ -235,7 +240,7 @@ func (p *Parent) Approve(ctx context.Context, id, who string) (Outcome, error) {
 	actor.Proof += fmt.Sprintf("; held as change %s, approved by %s", id, who)
 	var outdated bool
 	return p.Submit(ctx, Proposal{
-		Child: h.Child, Actor: actor, Tenure: &h.Tenure, Foreign: h.Foreign, approved: true,
+		Child: h.Child, Actor: actor, Tenure: &h.Tenure, Foreign: h.Foreign, LeftOut: h.LeftOut, approved: true,
 		Plan: func(_ delegation.Zone, present delegation.Delegation) (delegation.Delegation, error) {
 			if _, err := p.Ledger.findHeld(store.NameKey(h.Child), id); err != nil { // rejected meanwhile
 				return present, err

@@ -17,6 +17,7 @@ import (
 	"github.com/zonecut/zonecut/internal/audit"
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/probe"
 	"github.com/zonecut/zonecut/internal/store"
 	"github.com/zonecut/zonecut/internal/tenure"
 )
@@ -27,7 +28,7 @@ type Tenure = tenure.Tenure
 // Checker asks a child's servers whether a change would work. Its verdict
 // against one is a *delegation.Refusal.
 type Checker interface {
-	Check(context.Context, delegation.Change) error
+	Check(context.Context, delegation.Change, probe.LeftOut) error
 }
 
 // Parent keeps the delegations of one zone, under one configuration.
@@ -59,6 +60,8 @@ type Proposal struct {
 	// Foreign is set if someone other than the child proposes, such as a
 	// registrar. A change of servers then ends the child's tenure.
 	Foreign bool
+	// LeftOut goes to the Checker, also when a held change is approved.
+	LeftOut probe.LeftOut
 
 	approved bool
 }
@@ -163,7 +166,7 @@ func (p *Parent) Submit(ctx context.Context, proposal Proposal) (Outcome, error)
 		case errors.Is(err, errUnchecked):
 			// No lock is held meanwhile, so a slow child delays nobody.
 			c.checked, c.objection = c.outcome.Change, nil
-			if err := p.Checker.Check(ctx, c.checked); err != nil && !errors.As(err, &c.objection) {
+			if err := p.Checker.Check(ctx, c.checked, c.LeftOut); err != nil && !errors.As(err, &c.objection) {
 				return Outcome{}, err
 			}
 		case !errors.Is(err, errOvertaken):

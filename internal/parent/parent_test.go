@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
@@ -19,6 +20,7 @@ import (
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/live"
+	"github.com/zonecut/zonecut/internal/probe"
 	"github.com/zonecut/zonecut/internal/store"
 	"github.com/zonecut/zonecut/internal/wire"
 	"github.com/zonecut/zonecut/internal/zone"
@@ -57,7 +59,9 @@ func setting(sets ...zone.RRset) Proposal {
 
 type checkFunc func(delegation.Change) error
 
-func (f checkFunc) Check(_ context.Context, change delegation.Change) error { return f(change) }
+func (f checkFunc) Check(_ context.Context, change delegation.Change, _ probe.LeftOut) error {
+	return f(change)
+}
 
 type unobserved struct{}
 
@@ -153,6 +157,45 @@ func TestNothingUncheckedIsApplied(t *testing.T) {
 		t.Errorf("a check that failed gave %v", err)
 	}
 	r.wantPresent(4, ns("n4"))
+}
+
+func TestARedoThatOverrunsChangesNothing(t *testing.T) {
+	r, checks := newRig(t), 0
+	ctx, timeIsUp := context.WithCancel(t.Context())
+	defer timeIsUp()
+	r.Checker = checkFunc(func(delegation.Change) error {
+		if checks++; checks == 1 {
+			r.edit("child NS b.test.")
+		} else {
+			timeIsUp()
+		}
+		return ctx.Err()
+	})
+	if _, err := r.Submit(ctx, setting(ds(1))); !errors.Is(err, context.Canceled) || checks != 2 {
+		t.Errorf("got %v after %d checks", err, checks)
+	}
+	r.wantPresent(1, ns("b"))
+}
+
+// needsLeftOut passes a change only if it comes with what a scan gave up on.
+type needsLeftOut probe.LeftOut
+
+func (n needsLeftOut) Check(_ context.Context, _ delegation.Change, got probe.LeftOut) error {
+	if !slices.Equal(got.Addrs, n.Addrs) || !slices.Equal(got.Leads, n.Leads) {
+		return delegation.Refuse("dead")
+	}
+	return nil
+}
+
+func TestApprovalKnowsWhatTheLastScanLeftOut(t *testing.T) {
+	r, scan := newRig(t), setting(ds(1))
+	scan.Hold = "review"
+	id := r.submit(scan, audit.Held, "review").ID
+	scan.LeftOut = probe.LeftOut{Addrs: []netip.Addr{netip.IPv6Loopback()}, Leads: []probe.Lead{{Kind: probe.DELEGHost, Name: child}}}
+	r.Checker = needsLeftOut(scan.LeftOut)
+	r.approve(id, audit.Refused, "dead", 1)
+	r.submit(scan, audit.Held, id)
+	r.approve(id, audit.Applied, "", 0)
 }
 
 func TestTenure(t *testing.T) {

@@ -236,17 +236,10 @@ func Each[T any](servers []Server, ask func(Server) T) []T {
 	return results
 }
 
-type leftOutKey struct{}
-
-// WithLeftOut marks the servers that a scan has given up on after its slow
-// retries. Submit the scan's change with this context: the live checks then do
-// not hold it against the change that they still do not answer.
-func WithLeftOut(ctx context.Context, leftOut List) context.Context {
-	return context.WithValue(ctx, leftOutKey{}, leftOut)
-}
-
-// LeftOut returns what WithLeftOut was given.
-func LeftOut(ctx context.Context) List {
-	list, _ := ctx.Value(leftOutKey{}).(List)
-	return list
+// LeftOut is what a scan has given up on after its slow retries. The live checks
+// do not hold it against the scan's change that these still do not answer.
+type LeftOut struct {
+	Addrs []netip.Addr `json:"addrs,omitempty"`
+	// Leads are those that could not be looked up.
+	Leads []Lead `json:"leads,omitempty"`
 }

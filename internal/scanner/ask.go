@@ -96,7 +96,7 @@ type roll struct {
 	// leftOut has all that gave no answer. Missing names those of them that are
 	// waited for: all but the addresses that this host cannot or may not contact,
 	// of servers that answered at another.
-	leftOut probe.List
+	leftOut probe.LeftOut
 	missing []string
 }
 
@@ -143,14 +143,14 @@ func askAll[V seer](ctx context.Context, v *visit, read func(probe.Server) (V, e
 			look.Result, look.EDE = Inconsistent, dns.ExtendedErrorCodeNetworkError
 			look.Reason = fmt.Sprintf("%s answers only some of the questions, so it can be neither compared nor left out", server)
 		}
-		round.leftOut.Servers = append(round.leftOut.Servers, server)
+		round.leftOut.Addrs = append(round.leftOut.Addrs, server.Addr)
 		outOfReach := failure.Status == probe.Unroutable || failure.Status == probe.Guarded
 		if !outOfReach || slices.ContainsFunc(server.Leads, func(lead probe.Lead) bool { return !slices.Contains(heard, lead) }) {
 			round.missing = append(round.missing, server.String())
 		}
 	}
 	for _, source := range list.Unresolved {
-		round.leftOut.Unresolved = append(round.leftOut.Unresolved, source)
+		round.leftOut.Leads = append(round.leftOut.Leads, source.Lead)
 		if len(source.Given) > 0 && errors.Is(source.Err, resolver.ErrNoAddress) {
 			continue // the glue is all there is, and it has been asked
 		}

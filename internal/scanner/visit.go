@@ -16,7 +16,6 @@ import (
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/parent"
-	"github.com/zonecut/zonecut/internal/probe"
 	"github.com/zonecut/zonecut/internal/store"
 )
 
@@ -202,12 +201,12 @@ func (v *visit) propose(ctx context.Context, kind Kind, change childsync.Verdict
 	if err := v.ledger.settle(v.child); err != nil {
 		return look, err
 	}
-	proof := fmt.Sprintf("%s; the same at %d of %d addresses", change.Reason, round.answered, round.answered+len(round.leftOut.Servers))
+	proof := fmt.Sprintf("%s; the same at %d of %d addresses", change.Reason, round.answered, round.answered+len(round.leftOut.Addrs))
 	if len(round.missing) > 0 {
 		proof += "; left out after retries: " + strings.Join(round.missing, ", ")
 	}
 	proposal := parent.Proposal{
-		Child: v.child, Actor: v.actor(kind, proof), Tenure: &v.tenure,
+		Child: v.child, Actor: v.actor(kind, proof), Tenure: &v.tenure, LeftOut: round.leftOut,
 		Plan: func(_ delegation.Zone, present delegation.Delegation) (delegation.Delegation, error) {
 			if !present.Equal(v.present) {
 				return present, errMoved
@@ -227,7 +226,7 @@ func (v *visit) propose(ctx context.Context, kind Kind, change childsync.Verdict
 	} else if kind == CSYNC && v.config.HoldCSYNC {
 		proposal.Hold = "this parent approves every CSYNC"
 	}
-	outcome, err := v.parent.Submit(probe.WithLeftOut(ctx, round.leftOut), proposal)
+	outcome, err := v.parent.Submit(ctx, proposal)
 	if err != nil {
 		return look, err
 	}
