@@ -4,7 +4,7 @@ PKGS ?= ./...
 LINT_VERSION := v2.15.0
 LINT_DIR := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/zonecut/golangci-lint-$(LINT_VERSION)
 
-.PHONY: build run test peers lint clean
+.PHONY: build run test peers demo-multisigner lint clean
 
 build:
 	go build -o bin/ ./cmd/...
@@ -22,6 +22,10 @@ test: peers
 
 peers:
 	@scripts/install-peers
+
+# A narrated tour on loopback, which checks what it shows.
+demo-multisigner: build peers
+	ZONECUT_BIN="$(CURDIR)/bin" ZONECUT_REQUIRE_PEERS=1 ZONECUT_DEMO=1 go test ./test -run '^TestMultiSignerTour$$' -count=1 -v
 
 lint:
 	@test -x "$(LINT_DIR)/golangci-lint" || \

@@ -66,7 +66,10 @@ func (w *worker) combined(records multisigner.Records) zone.Node {
 	nsTTL := cmp.Or(w.agent.NSTTL, w.reading.apex.Set(dns.TypeNS).TTL)
 	ttl := cmp.Or(w.reading.apex.Set(dns.TypeDNSKEY).TTL, nsTTL)
 	node := zone.NewNode(w.origin, keySet(dns.TypeDNSKEY, ttl, records.DNSKEY), cdsSet(w.origin, ttl, records.CDS),
-		keySet(dns.TypeCDNSKEY, ttl, records.CDS), nsSet(nsTTL, records.NS))
+		nsSet(nsTTL, records.NS))
+	if !w.agent.NoCDNSKEY {
+		node = node.With(keySet(dns.TypeCDNSKEY, ttl, records.CDS))
+	}
 	if records.CSYNC {
 		node = node.With(zone.NewRRset(zone.Of(dns.TypeCSYNC), ttl, csync))
 	}

@@ -73,6 +73,7 @@ func (s *agentSetup) options() host.Options {
 			s.NSTTL, err = host.ParseTTL(args[0])
 			return err
 		}},
+		"no_cdnskey":  host.Flag(&s.NoCDNSKEY),
 		"propagation": host.Duration(&s.Propagation, 0),
 		"poll":        host.Duration(&s.Poll, 100*time.Millisecond),
 		"recheck":     host.Duration(&s.Recheck, time.Second),
