@@ -44,6 +44,9 @@ zone:
 `, port, ownerZone(10, "ns.owner.test.")))
 	corefile := fmt.Sprintf(`shop.example:%[1]d {
 		bind 127.0.0.1
+		zonecut {
+			reach 127.0.0.0/8 ::1/128
+		}
 		tsig {
 			secret agent. %[2]s
 			secret signer. %[2]s
@@ -180,7 +183,7 @@ func TestCombinerRefusesWhatCannotWork(t *testing.T) {
 		"is shared with the primary": {"agent_key agent.", primary + " key agent."},
 	} {
 		out := testbed.FailToStart(t, t.TempDir(), fmt.Sprintf(
-			"a.example:%d {\nbind 127.0.0.1\ntsig {\nsecret agent. %s\n}\nhsync combiner a.example {\n%s\n}\nlivezone - {\n%s\n}\n}",
+			"a.example:%d {\nbind 127.0.0.1\nzonecut {\nreach 127.0.0.0/8 ::1/128\n}\ntsig {\nsecret agent. %s\n}\nhsync combiner a.example {\n%s\n}\nlivezone - {\n%s\n}\n}",
 			testbed.Port(t), combinerSecret, lines[0], lines[1]))
 		if !strings.Contains(out, want) {
 			t.Errorf("want %q in %s", want, out)

@@ -137,11 +137,14 @@ func (e *manualExample) serverBlock(lines [][]string) [][]string {
 		if find("bind") == 0 {
 			lines = slices.Insert(lines, 1, []string{"bind", "127.0.0.1"})
 		}
-		if find(exampleSeekers...) > 0 && find("reach") == 0 {
+		for _, option := range [][]string{{"reach"}, {"root_hints", "loopback.hints"}, {"nameserver_port", "53"}} {
+			if find(exampleSeekers...) == 0 || find(option[0]) > 0 {
+				continue
+			}
 			if find("zonecut") == 0 {
 				lines = slices.Insert(lines, 1, []string{"zonecut", "{"}, []string{"}"})
 			}
-			lines = slices.Insert(lines, find("zonecut")+1, []string{"reach"})
+			lines = slices.Insert(lines, find("zonecut")+1, option)
 		}
 	}
 	for i := 1; i < len(lines); i++ {
