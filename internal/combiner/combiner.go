@@ -159,13 +159,13 @@ func apply(apex zone.Node, message *dns.Msg) (zone.Node, error) {
 		return apex, err
 	}
 	for _, record := range request.Updates {
-		switch set := apex.Set(record.Type); {
-		case record.Class == dns.ClassINET:
+		switch set := apex.Set(record.Type); record.Class {
+		case dns.ClassINET:
 			if err := checkAddition(set, record); err != nil {
 				return apex, delegation.Reject(dns.RcodeFormatError, "%s: %v", dns.Type(record.Type), err)
 			}
 			apex = apex.With(set.With(record.Rdata).WithTTL(record.TTL))
-		case record.Class == dns.ClassNONE:
+		case dns.ClassNONE:
 			apex = apex.With(set.Without(record.Rdata))
 		default:
 			apex = apex.Keep(func(held zone.RRset) bool { return record.Type != dns.TypeANY && record.Type != held.Type })
