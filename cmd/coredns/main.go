@@ -15,6 +15,7 @@ import (
 	_ "github.com/zonecut/zonecut/plugin/dsync"
 	_ "github.com/zonecut/zonecut/plugin/hsync"
 	_ "github.com/zonecut/zonecut/plugin/livezone"
+	_ "github.com/zonecut/zonecut/plugin/parentsync"
 	_ "github.com/zonecut/zonecut/plugin/zonecut"
 )
 
@@ -25,6 +26,7 @@ var placements = []struct{ directive, before string }{
 	{"hsync", "cache"},
 	{"ddnsrecv", "cache"},
 	{"childscan", "cache"},
+	{"parentsync", "cache"},
 	{"deleg", "cache"},
 	{"dsync", "dynupdate"},
 	{"livezone", "file"},

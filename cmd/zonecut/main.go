@@ -33,6 +33,7 @@ func rootCommand() *cobra.Command {
 	root.AddCommand(queryCommand())
 	root.AddCommand(resolveCommand())
 	root.AddCommand(zoneCommand(), signerCommand(), keysCommand(), changesCommand(), auditCommand(), statusCommand(), scanCommand())
+	root.AddCommand(discoverCommand(), diffCommand(), syncCommand(), notifyCommand(), doctorCommand(), parentCommand())
 	return root
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"github.com/zonecut/zonecut/internal/agent"
 	"github.com/zonecut/zonecut/internal/childkey"
+	"github.com/zonecut/zonecut/internal/childside"
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/live"
@@ -38,6 +39,8 @@ var (
 	ScanChild     = Route{http.MethodPost, "/v1/scan"}
 	ShowGroups    = Route{http.MethodGet, "/v1/hsync"}
 	ShowChild     = Route{http.MethodGet, "/v1/status"}
+	ShowSync      = Route{http.MethodGet, "/v1/parent"}
+	OrderSync     = Route{http.MethodPost, "/v1/parent"}
 )
 
 // Zone is what the plugins have for one zone. Any part may be nil.
@@ -53,6 +56,9 @@ type Zone struct {
 // API is the zones of one state folder, under one configuration. It is filled
 // before it serves, and not changed after.
 type API struct {
+	// Synced, unless it is nil, lists the zones that have parentsync. They may come and go.
+	Synced func() []*childside.Child
+
 	zones map[dnsname.Name]*Zone
 }
 
@@ -87,6 +93,8 @@ func (a *API) Handler() http.Handler {
 		ScanChild:     inJSON(a.scanChild),
 		ShowGroups:    inJSON(a.showGroups),
 		ShowChild:     inJSON(a.showChild),
+		ShowSync:      inJSON(a.showSync),
+		OrderSync:     inJSON(a.orderSync),
 	} {
 		mux.Handle(route.Method+" "+route.Path, handler)
 	}

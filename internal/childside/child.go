@@ -126,6 +126,9 @@ const (
 	RollKey Order = "roll-key"
 )
 
+// Orders lists those that an operator can give.
+var Orders = []Order{Check, Push, Accept, RollKey}
+
 // Pass looks once, and does what is due. The error is for an order that cannot
 // be carried out; whatever else goes wrong is in the Status.
 func (c *Child) Pass(ctx context.Context, order Order) (Status, error) {

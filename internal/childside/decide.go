@@ -86,6 +86,17 @@ const (
 // Ways lists them, the best first.
 var Ways = []Way{ByUpdate, ByNotify, ByScanner}
 
+// ParseWays reads a list of ways.
+func ParseWays(words []string) (ways []Way, err error) {
+	for _, word := range words {
+		if !slices.Contains(Ways, Way(word)) || slices.Contains(ways, Way(word)) {
+			return nil, fmt.Errorf("%q is not one of update, notify, scanner, or is given twice", word)
+		}
+		ways = append(ways, Way(word))
+	}
+	return ways, nil
+}
+
 // route is a way, and where it leads.
 type route struct {
 	Way

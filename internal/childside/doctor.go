@@ -18,6 +18,30 @@ import (
 	"github.com/zonecut/zonecut/internal/zone"
 )
 
+// Difference is how a parent's delegation differs from a zone. Its text is printable.
+type Difference struct {
+	Changes []string `json:"changes"`
+	// Fault says why the zone's wish, or that for its DS set, cannot be acted on.
+	Fault string `json:"fault,omitempty"`
+	// Lag names two servers of the parent that differ.
+	Lag   string   `json:"lag,omitempty"`
+	Notes []string `json:"notes,omitempty"`
+}
+
+// Compare is the start of a pass, without any past. The zone must have a view.
+func (c *Child) Compare(ctx context.Context) (Difference, error) {
+	p := &pass{Child: c, ctx: ctx, view: c.Source.View()}
+	p.readZone()
+	if err := p.lookAtParent(); err != nil {
+		return Difference{}, err
+	}
+	d := Difference{Changes: []string{}, Fault: p.wish.Fault, Lag: p.parent.Lag, Notes: p.status.Notes}
+	if d.Fault == "" {
+		d.Changes, d.Fault = drift.Lines(p.held, p.wish.Target(p.held)), tell.Printable(dsTrouble(c.Resolver.Validator(), p.wish, p.held, false))
+	}
+	return d, nil
+}
+
 // Severity is how much a finding matters.
 type Severity string
 

@@ -13,6 +13,7 @@ import (
 	"github.com/zonecut/zonecut/internal/childkey"
 	"github.com/zonecut/zonecut/internal/discover"
 	"github.com/zonecut/zonecut/internal/dnskey"
+	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/drift"
 	"github.com/zonecut/zonecut/internal/resolver"
 	"github.com/zonecut/zonecut/internal/tell"
@@ -41,6 +42,18 @@ type ownKey struct {
 	NotBefore time.Time `json:"not_before,omitzero"`
 	// NoRollover is set if the parent would not take it on the word of the old key.
 	NoRollover bool `json:"no_rollover,omitempty"`
+}
+
+// ReadKey reads a SIG(0) key from BIND's two files.
+func ReadKey(path string) (owner dnsname.Name, key *dnskey.Private, err error) {
+	owner, rrtype, key, err := dnskey.ReadPair(path)
+	if err != nil {
+		return owner, nil, err
+	}
+	if rrtype != dns.TypeKEY {
+		return owner, nil, fmt.Errorf("%s is a DNSKEY; make a SIG(0) key with `zonecut keygen` or `dnssec-keygen -T KEY`", path)
+	}
+	return owner, key, childkey.Usable(key.Public())
 }
 
 func own(key *dnskey.Private) *ownKey { return &ownKey{Secret: key.Marshal(), private: key} }

@@ -74,7 +74,7 @@ func (e Endpoint) String() string {
 type Offer struct {
 	// Asked lists the names that were looked up. Any endpoints are at the last.
 	Asked []dnsname.Name `json:"asked"`
-	State validate.State `json:"-"`
+	State validate.State `json:"state"`
 	// Ignored is set if there are records, but unsigned ones are not to be used.
 	Ignored   bool       `json:"ignored,omitempty"`
 	Endpoints []Endpoint `json:"endpoints"`

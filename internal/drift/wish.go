@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 
 	"github.com/miekg/dns"
 
@@ -57,8 +58,8 @@ type DELEG struct {
 }
 
 // Add reads one setting: from_ns, none, or the RDATA of a record.
-func (d *DELEG) Add(text string) error {
-	switch text {
+func (d *DELEG) Add(words ...string) error {
+	switch text := strings.Join(words, " "); text {
 	case "from_ns":
 		d.FromNS = true
 	case "none":

@@ -25,14 +25,17 @@ type (
 
 // Admin returns a zone's entry in the admin API of the block's state folder, for
 // a plugin to put its part in. It is for the Open and Link stages, after Store.
-func (b *Block) Admin(origin dnsname.Name) *admin.Zone {
+func (b *Block) Admin(origin dnsname.Name) *admin.Zone { return b.AdminAPI().Zone(origin) }
+
+// AdminAPI is Admin for a part that is not about one zone.
+func (b *Block) AdminAPI() *admin.API {
 	dir := realPath(b.Settings.State)
 	api := Once(b, adminSocketKey{dir}, func() *admin.API { return new(admin.API) })
 	Once(b, adminBlockKey{b}, func() bool {
 		b.On(Load, "zonecut", func() error { return b.serveAdmin(api, dir) })
 		return true
 	})
-	return api.Zone(origin)
+	return api
 }
 
 func (b *Block) serveAdmin(api *admin.API, dir string) error {
