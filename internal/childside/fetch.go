@@ -96,7 +96,7 @@ func fetch(child dnsname.Name, ask asker) (*zone.Snapshot, error) {
 			return nil, err
 		}
 	}
-	ns := builder.Apex().Set(dns.TypeNS)
+	ns := builder.Snapshot().Apex().Set(dns.TypeNS)
 	if ns.Len() > probe.MaxLeads {
 		return nil, probe.ErrTooManyLeads
 	}
@@ -112,7 +112,7 @@ func fetch(child dnsname.Name, ask asker) (*zone.Snapshot, error) {
 	if err != nil {
 		return nil, err
 	}
-	if last := validate.Group(reply.Answer).Find(child, dns.TypeSOA); last.Empty() || !builder.Apex().Set(dns.TypeSOA).Contains(last.Rdata[0]) {
+	if last := validate.Group(reply.Answer).Find(child, dns.TypeSOA); last.Empty() || !builder.Snapshot().Apex().Set(dns.TypeSOA).Contains(last.Rdata[0]) {
 		return nil, errors.New("it has no SOA, or changed while it was read")
 	}
 	return builder.Snapshot(), nil

@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// PublishedTTL is that of the records that are added to a zone.
+	// PublishedTTL is the most for the records that are added to a zone.
 	PublishedTTL = 300
 	// ownCSYNC is "0 1 A NS AAAA": at once, whatever the serial (RFC 7477 section 2.1).
 	ownCSYNC = wire.Rdata("\x00\x00\x00\x00\x00\x01\x00\x04\x60\x00\x00\x08")
@@ -37,10 +37,12 @@ func (p *pass) publish() error {
 	if !p.writable() || p.DryRun {
 		return nil
 	}
-	records, id := zone.NewBuilder(p.Name), "holds"
+	// A TTL above the zone's own would slow its rollovers.
+	ttl := min(PublishedTTL, p.wish.LongestTTL)
+	records, id := zone.NewBuilder(p.Name), fmt.Sprint(ttl)
 	var err error
 	add := func(name dnsname.Name, rrtype uint16, rdata wire.Rdata) {
-		_, fault := records.Add(name, rrtype, PublishedTTL, rdata)
+		_, fault := records.Add(name, rrtype, ttl, rdata)
 		err, id = errors.Join(err, fault), id+string(rdata)
 	}
 	if p.state.PublishKey {
