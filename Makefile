@@ -4,7 +4,7 @@ PKGS ?= ./...
 LINT_VERSION := v2.15.0
 LINT_DIR := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/zonecut/golangci-lint-$(LINT_VERSION)
 
-.PHONY: build run test peers demo-multisigner lint clean
+.PHONY: build run demo test peers demo-multisigner lint clean
 
 build:
 	go build -o bin/ ./cmd/...
@@ -12,6 +12,9 @@ build:
 run: build
 	@ls example/keys/Kchild.example.+*.key >/dev/null 2>&1 || bin/zonecut keygen --dir example/keys child.example.
 	bin/coredns -conf corefile.example
+
+demo: build
+	@go run ./demo/loop
 
 # The end-to-end tests run these binaries, so a race in a plugin fails them.
 # Such a binary would sleep a second as it exits, and the tests mostly wait.
