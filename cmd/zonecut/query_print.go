@@ -9,6 +9,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/zonecut/zonecut/internal/display"
 	"github.com/zonecut/zonecut/rr"
 )
 
@@ -60,17 +61,7 @@ type queryRecord struct {
 }
 
 // printable escapes what could drive a terminal or forge a line of output.
-func printable(text string) string {
-	var out []byte
-	for _, c := range []byte(text) {
-		if c < ' ' || c > '~' {
-			out = fmt.Appendf(out, `\%03d`, c)
-		} else {
-			out = append(out, c)
-		}
-	}
-	return string(out)
-}
+func printable(text string) string { return display.Text(text) }
 
 type namedFlag struct {
 	name string

@@ -7,8 +7,6 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"strconv"
-	"strings"
 	"sync"
 	"time"
 
@@ -16,26 +14,16 @@ import (
 
 	"github.com/zonecut/zonecut/internal/childkey"
 	"github.com/zonecut/zonecut/internal/delegation"
+	"github.com/zonecut/zonecut/internal/display"
 	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/probe"
 	"github.com/zonecut/zonecut/internal/reach"
 	"github.com/zonecut/zonecut/internal/resolver"
+	"github.com/zonecut/zonecut/internal/signalling"
 	"github.com/zonecut/zonecut/internal/validate"
 	"github.com/zonecut/zonecut/internal/wire"
 )
-
-// SignalName returns _sig0key.CHILD._signal.HOST (section 9.4.1.2).
-func SignalName(child, host dnsname.Name) (dnsname.Name, error) {
-	name, err := host.Child("_signal")
-	if err == nil {
-		name, err = child.Move(dnsname.Root, name)
-	}
-	if err != nil {
-		return name, err
-	}
-	return name.Child("_sig0key")
-}
 
 const (
 	lookTimeout    = 15 * time.Second
@@ -110,14 +98,14 @@ func askServers(ctx context.Context, prober *probe.Prober, d delegation.Delegati
 	}
 	for _, source := range list.Unresolved {
 		if len(source.Given) == 0 {
-			reports = append(reports, Report{Source: source.String(), Fault: printable(source.Err)})
+			reports = append(reports, Report{Source: source.String(), Fault: display.Error(source.Err, maxFault)})
 		}
 	}
 	return reports
 }
 
 func askSignal(ctx context.Context, prober *probe.Prober, d delegation.Delegation, host dnsname.Name) Report {
-	name, err := SignalName(d.Child(), host)
+	name, err := signalling.Name(signalling.Key, d.Child(), host)
 	if err != nil {
 		return Report{Source: "the signal under " + host.String() + ", whose name would be too long,", Quality: Insecure}
 	}
@@ -156,19 +144,11 @@ func answer(source string, state validate.State, records []wire.Rdata) Report {
 }
 
 func failure(source string, err error) Report {
-	report := Report{Source: source, Fault: printable(err)}
+	report := Report{Source: source, Fault: display.Error(err, maxFault)}
 	if errors.Is(err, validate.ErrBogus) || errors.Is(err, validate.ErrNoUsableDS) {
 		report.Quality = Bogus
 	}
 	return report
-}
-
-func printable(err error) string {
-	text := fmt.Sprint(err)
-	if strings.ContainsFunc(text, func(r rune) bool { return r < ' ' || r > '~' }) {
-		text = strconv.QuoteToASCII(text)
-	}
-	return text[:min(len(text), maxFault)]
 }
 
 // picture digests the delegation and every KEY set that was shown, without TTLs.

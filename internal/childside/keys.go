@@ -14,8 +14,8 @@ import (
 	"github.com/zonecut/zonecut/internal/discover"
 	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/dnsname"
-	"github.com/zonecut/zonecut/internal/drift"
 	"github.com/zonecut/zonecut/internal/resolver"
+	"github.com/zonecut/zonecut/internal/signalling"
 	"github.com/zonecut/zonecut/internal/tell"
 	"github.com/zonecut/zonecut/internal/validate"
 	"github.com/zonecut/zonecut/internal/wire"
@@ -309,7 +309,7 @@ func (p *pass) keyFacts(advertised []string, key *ownKey) (facts keyFacts, unsho
 	facts.signalled = facts.shown && automatic[0] == AtNS
 	for i := 0; facts.signalled && i < len(hosts); i++ {
 		var found resolver.Answer
-		name, err := drift.SignalName(drift.SignalKey, p.Name, hosts[i])
+		name, err := signalling.Name(signalling.Key, p.Name, hosts[i])
 		if err == nil {
 			found, err = p.Resolver.Lookup(p.ctx, name, dns.TypeKEY, resolver.Options{Freshness: resolver.FreshAnswer})
 		}
@@ -335,7 +335,7 @@ func (p *pass) need(advertised []string, key *ownKey, facts keyFacts, unshown, t
 		remedies = append(remedies, "add this record to the zone: "+public.Record(p.Name, dns.TypeKEY))
 	case automatic[0] == AtNS && !facts.signalled:
 		remedies = append(remedies, fmt.Sprintf("have the operator of each name server outside the zone publish the KEY, signed, at %s.%s_signal under its name",
-			drift.SignalKey, p.Name))
+			signalling.Key, p.Name))
 	case key.Standing == tell.Failed:
 		remedies = append(remedies, "mend what failed its validation, and it is offered again")
 	}

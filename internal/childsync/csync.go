@@ -8,6 +8,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/delegation"
+	"github.com/zonecut/zonecut/internal/display"
 	"github.com/zonecut/zonecut/internal/zone"
 )
 
@@ -114,7 +115,7 @@ func (m SyncMark) outdates(views []SyncView) *Verdict {
 	// Servers that are all new have no serial to go by.
 	if !compared && !slices.ContainsFunc(views, func(view SyncView) bool { return !view.inception.Before(m.Inception) }) {
 		return refuse(dns.ExtendedErrorCodeStaleAnswer, "the zone was signed at %s, before the one of %s that has been in effect",
-			stamp(views[0].inception), stamp(m.Inception))
+			display.Time(views[0].inception), display.Time(m.Inception))
 	}
 	return nil
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/delegation"
+	"github.com/zonecut/zonecut/internal/display"
 	"github.com/zonecut/zonecut/internal/validate"
 	"github.com/zonecut/zonecut/internal/wire"
 	"github.com/zonecut/zonecut/internal/zone"
@@ -114,9 +115,9 @@ func decideDS(present delegation.Delegation, views []KeyView, mark KeyMark, poli
 	}
 	if mark.outdates(proof.inception, set) {
 		return *refuse(dns.ExtendedErrorCodeStaleAnswer, "the set was signed at %s, and is not newer than one that has been in effect, of %s; "+
-			"if it is meant, sign it again", stamp(proof.inception), stamp(mark.Inception)), mark
+			"if it is meant, sign it again", display.Time(proof.inception), display.Time(mark.Inception)), mark
 	}
-	reason := fmt.Sprintf("%s signed by key %d at %s", views[0].types(), proof.tag, stamp(proof.inception))
+	reason := fmt.Sprintf("%s signed by key %d at %s", views[0].types(), proof.tag, display.Time(proof.inception))
 	if len(held) > 0 {
 		reason += ", which the DS set names"
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/signalling"
 	"github.com/zonecut/zonecut/internal/validate"
 )
 
@@ -187,7 +188,7 @@ func TestSignals(t *testing.T) {
 func TestSignalNameIsLegalUpTo240Octets(t *testing.T) {
 	for length, legal := range map[int]bool{240: true, 241: false} {
 		host := dnsname.MustParse(strings.Repeat(strings.Repeat("x", 63)+".", 3) + strings.Repeat("y", length-child.WireLen()-194))
-		if _, err := SignalName(child, host); (err == nil) != legal {
+		if _, err := signalling.Name(signalling.DS, child, host); (err == nil) != legal {
 			t.Errorf("%d and %d octets: %v", child.WireLen(), host.WireLen(), err)
 		}
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/signalling"
 	"github.com/zonecut/zonecut/internal/validate"
 	"github.com/zonecut/zonecut/internal/wire"
 )
@@ -22,18 +23,6 @@ type Resolved struct {
 	// Aliased is set if the records are those of another name.
 	Aliased bool
 	Rdata   []wire.Rdata
-}
-
-// SignalName returns _dsboot.CHILD._signal.HOST (RFC 9615 section 3.2).
-func SignalName(child, host dnsname.Name) (dnsname.Name, error) {
-	name, err := host.Child("_signal")
-	if err == nil {
-		name, err = child.Move(dnsname.Root, name)
-	}
-	if err == nil {
-		name, err = name.Child("_dsboot")
-	}
-	return name, err
 }
 
 // Signals authenticates a Change for a child that has no DS by RFC 9615 section
@@ -74,7 +63,7 @@ func Signals(present delegation.Delegation, views []KeyView, change Verdict, loo
 }
 
 func signalOf(child, host dnsname.Name, apex KeyView, lookup Lookup) (fault *Verdict, differs bool) {
-	name, err := SignalName(child, host)
+	name, err := signalling.Name(signalling.DS, child, host)
 	if err != nil {
 		return prohibit("the signalling name under %s would be too long", host), false
 	}

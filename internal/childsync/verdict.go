@@ -9,7 +9,6 @@ import (
 	"encoding/hex"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/miekg/dns"
 
@@ -95,5 +94,3 @@ func secure(v *validate.Validator, keys *validate.Keys, name dnsname.Name, qtype
 	}
 	return verdict, err
 }
-
-func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }

@@ -7,29 +7,11 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/signalling"
 	"github.com/zonecut/zonecut/internal/wire"
 	"github.com/zonecut/zonecut/internal/zone"
 	"github.com/zonecut/zonecut/rr"
 )
-
-// The first labels of signalling names.
-const (
-	SignalKey = "_sig0key" // draft-ietf-dnsop-delegation-mgmt-via-ddns section 9.4.1.2
-	SignalDS  = "_dsboot"  // RFC 9615 section 3.2
-)
-
-// SignalName returns LABEL.CHILD._signal.HOST, or an error if that is too long.
-func SignalName(label string, child, host dnsname.Name) (dnsname.Name, error) {
-	name, err := host.Child("_signal")
-	if err == nil {
-		name, err = child.Move(dnsname.Root, name)
-	}
-	if err == nil {
-		name, err = name.Child(label)
-	}
-	return name, err
-}
 
 // Vouch says which of a hosted zone's records its provider signals.
 type Vouch struct{ Key, DS bool }
@@ -67,18 +49,18 @@ func AddSignals(provider *zone.Builder, hosted zone.View, listed Vouch) (err err
 			if set.Empty() || slices.Contains(set.Rdata, DeleteCDS) || slices.Contains(set.Rdata, DeleteCDNSKEY) {
 				return
 			}
-			name, fault := SignalName(label, child, host)
+			name, fault := signalling.Name(label, child, host)
 			for i := 0; fault == nil && i < len(set.Rdata); i++ {
 				_, fault = provider.Add(name, rrtype, min(set.TTL, signalTTL), set.Rdata[i])
 			}
 			err = errors.Join(err, fault)
 		}
 		if listed.Key || asked.Key {
-			add(SignalKey, dns.TypeKEY)
+			add(signalling.Key, dns.TypeKEY)
 		}
 		if listed.DS || asked.DS {
-			add(SignalDS, dns.TypeCDS)
-			add(SignalDS, dns.TypeCDNSKEY)
+			add(signalling.DS, dns.TypeCDS)
+			add(signalling.DS, dns.TypeCDNSKEY)
 		}
 	}
 	return err

@@ -11,6 +11,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/childsync"
+	"github.com/zonecut/zonecut/internal/display"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/probe"
 	"github.com/zonecut/zonecut/internal/resolver"
@@ -154,7 +155,7 @@ func askAll[V seer](ctx context.Context, v *visit, read func(probe.Server) (V, e
 		if len(source.Given) > 0 && errors.Is(source.Err, resolver.ErrNoAddress) {
 			continue // the glue is all there is, and it has been asked
 		}
-		look.Servers = append(look.Servers, Sighting{Server: source.String(), Problem: "its addresses cannot be looked up: " + printable(source.Err)})
+		look.Servers = append(look.Servers, Sighting{Server: source.String(), Problem: "its addresses cannot be looked up: " + display.Error(source.Err, maxProblem)})
 		round.missing = append(round.missing, source.String())
 	}
 	slices.Sort(round.missing)
@@ -168,8 +169,3 @@ func askAll[V seer](ctx context.Context, v *visit, read func(probe.Server) (V, e
 
 // maxProblem bounds the text of an error that is stored.
 const maxProblem = 300
-
-func printable(err error) string {
-	quoted := fmt.Sprintf("%+.*q", maxProblem, err.Error())
-	return quoted[1 : len(quoted)-1]
-}

@@ -8,6 +8,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/childsync"
+	"github.com/zonecut/zonecut/internal/display"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/probe"
 	"github.com/zonecut/zonecut/internal/resolver"
@@ -66,7 +67,7 @@ func (v *visit) bootstrap(ctx context.Context, views []childsync.KeyView, change
 	case err != nil:
 		return refused, err
 	case paused && v.now().Before(until):
-		refused.Reason = fmt.Sprintf("the parent's operator removed the DS set at %s, so there is no bootstrap until %s", stamp(removed), stamp(until))
+		refused.Reason = fmt.Sprintf("the parent's operator removed the DS set at %s, so there is no bootstrap until %s", display.Time(removed), display.Time(until))
 		return refused, nil
 	case len(round.missing) > 0:
 		refused.EDE = dns.ExtendedErrorCodeNoReachableAuthority
@@ -88,9 +89,9 @@ func (v *visit) bootstrap(ctx context.Context, views []childsync.KeyView, change
 	if t.Wait, over = t.Wait.Look(v.subject(change), pauses, v.now()); !over {
 		return childsync.Verdict{Finding: childsync.Finding(Waiting), Reason: fmt.Sprintf(
 			"the child asks for its first DS set, and nobody vouches for it; it has been the same since %s, and is taken at about %s if it stays so",
-			stamp(t.Wait.Since), stamp(t.Wait.End(pauses)))}, nil
+			display.Time(t.Wait.Since), display.Time(t.Wait.End(pauses)))}, nil
 	}
-	change.Reason += fmt.Sprintf("; not authenticated, but unchanged since %s (RFC 8078 section 3.3)", stamp(t.Wait.Since))
+	change.Reason += fmt.Sprintf("; not authenticated, but unchanged since %s (RFC 8078 section 3.3)", display.Time(t.Wait.Since))
 	return change, nil
 }
 

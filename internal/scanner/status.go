@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/zonecut/zonecut/internal/display"
 	"github.com/zonecut/zonecut/internal/dnsname"
 )
 
@@ -114,7 +115,7 @@ func (s *Scanner) describe(child dnsname.Name, r record) Status {
 			status.Looks, retries = append(status.Looks, t.Last), append(retries, t.Retry)
 		}
 	}
-	switch when := stamp(r.Due); {
+	switch when := display.Time(r.Due); {
 	case s.inbox.holds(child):
 		status.Next, status.Schedule = s.now(), "a notification is waiting, so it is looked at shortly"
 	case r.Due.IsZero() && s.config.Interval == 0:
@@ -130,5 +131,3 @@ func (s *Scanner) describe(child dnsname.Name, r record) Status {
 	}
 	return status
 }
-
-func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }

@@ -14,6 +14,7 @@ import (
 	"github.com/zonecut/zonecut/internal/audit"
 	"github.com/zonecut/zonecut/internal/childsync"
 	"github.com/zonecut/zonecut/internal/delegation"
+	"github.com/zonecut/zonecut/internal/display"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/parent"
 	"github.com/zonecut/zonecut/internal/store"
@@ -75,7 +76,7 @@ func (v *visit) run(ctx context.Context, kinds []Kind) error {
 		} else if err != nil && ctx.Err() != nil {
 			return err
 		} else if err != nil {
-			look.Result, look.Reason = Failed, printable(err)
+			look.Result, look.Reason = Failed, display.Error(err, maxProblem)
 		}
 		look.Kind, look.Time, look.Trigger = kind, v.now().UTC(), v.trigger
 		v.conclude(look)
@@ -190,7 +191,7 @@ func (v *visit) awaitMissing(kind Kind, change childsync.Verdict, round roll, lo
 	if t.Wait, over = t.Wait.Look(v.subject(change, round.missing...), v.config.Retries, v.now()); !over {
 		look.Result, look.EDE = Waiting, dns.ExtendedErrorCodeNoReachableAuthority
 		look.Reason = fmt.Sprintf("the servers that answer ask for a change, but there is no answer from %s; if that lasts, the change is made at about %s",
-			strings.Join(round.missing, ", "), stamp(t.Wait.End(v.config.Retries)))
+			strings.Join(round.missing, ", "), display.Time(t.Wait.End(v.config.Retries)))
 	}
 	return over
 }

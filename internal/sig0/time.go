@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/zonecut/zonecut/internal/display"
 )
 
 // The ways in which CheckTime fails.
@@ -20,16 +22,16 @@ func (s *Signed) CheckTime(now time.Time, window, skew time.Duration) error {
 	begins, expires := s.Begins(now), s.Expires(now)
 	switch period := expires.Sub(begins); {
 	case period < 0:
-		return fmt.Errorf("%w: it ends at %s, before it begins at %s", ErrWindow, stamp(expires), stamp(begins))
+		return fmt.Errorf("%w: it ends at %s, before it begins at %s", ErrWindow, display.Time(expires), display.Time(begins))
 	case period > window:
 		return fmt.Errorf("%w: it is %.0f s long and may be at most %.0f s; sign for a shorter time",
 			ErrWindow, period.Seconds(), window.Seconds())
 	case now.Before(begins.Add(-skew)):
 		return fmt.Errorf("%w: it begins at %s and the time here is %s; check the sender's clock",
-			ErrNotYetValid, stamp(begins), stamp(now))
+			ErrNotYetValid, display.Time(begins), display.Time(now))
 	case now.After(expires.Add(skew)):
 		return fmt.Errorf("%w: it ended at %s and the time here is %s; check the sender's clock and sign again",
-			ErrExpired, stamp(expires), stamp(now))
+			ErrExpired, display.Time(expires), display.Time(now))
 	}
 	return nil
 }
@@ -44,5 +46,3 @@ func (s *Signed) Expires(now time.Time) time.Time { return nearest(s.Expiration,
 func nearest(serial uint32, now time.Time) time.Time {
 	return time.Unix(now.Unix()+int64(int32(serial-uint32(now.Unix()))), 0)
 }
-
-func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }
