@@ -129,7 +129,7 @@ func TestTextFromTheNetworkStaysText(t *testing.T) {
 	op := operatorOf(t, p.dir)
 	p.WaitLog("host name")
 	for _, out := range []string{op.says(`\\027\[2j`, "status", "child.example"), op.says(`\\u003cb`, "audit", "--json"), p.Log()} {
-		if strings.ContainsAny(out, "\x1b\x9b") || strings.Contains(out, "\n<b>") {
+		if strings.Contains(out, "\x1b") || strings.Contains(out, "\x9b") || strings.Contains(out, "\n<b>") {
 			t.Errorf("raw octets in %q", out)
 		}
 	}
