@@ -49,7 +49,7 @@ type Status struct {
 	Plan string `json:"plan,omitempty"`
 	// Leader is the root in the peer model.
 	Leader dnsname.Name `json:"leader,omitzero"`
-	// Since is when the process began or last took a step.
+	// Since is when the process began, took a step or ended a wait for caches.
 	Since time.Time `json:"since,omitzero"`
 	Waits []Wait    `json:"waits,omitempty"`
 	// Advice says what a person may safely do now.
@@ -64,11 +64,16 @@ type Status struct {
 func (s Status) Due() time.Time {
 	due := s.Since
 	for _, wait := range s.Waits {
-		if wait.Until.After(due) {
-			due = wait.Until
-		}
+		due = latest(due, wait.Until)
 	}
 	return due
+}
+
+func latest(a, b time.Time) time.Time {
+	if b.After(a) {
+		return b
+	}
+	return a
 }
 
 func (v *view) wait(until time.Time, format string, args ...any) {
@@ -122,8 +127,11 @@ func (v *view) status() Status {
 	if v.Process = s.Process; v.Started.IsZero() {
 		v.Started = v.now
 	}
-	if s.Since, s.Waits = v.Started, v.waits; v.Since.After(s.Since) {
-		s.Since = v.Since
+	s.Since, s.Waits = latest(v.Started, v.Since), v.waits
+	for _, p := range v.claims {
+		if !p.until.After(v.now) {
+			s.Since = latest(s.Since, p.until)
+		}
 	}
 	return s
 }
@@ -152,6 +160,15 @@ func (v *view) waitForOthers() {
 	}
 	for _, e := range v.plan.Entries {
 		if claim := (Claim{Kind: published, Key: e.Key}); e.Kind == KindKey && slices.Contains(v.wanted, e) && v.parentKnown() {
+			v.need(claim)
+		}
+	}
+	for _, algorithm := range missing(v.Signer.Algorithms, algorithmsOf(v.ds)) {
+		claim := Claim{Kind: covered, Algorithm: algorithm}
+		if v.settled(claim) || algorithm == v.Memory.Algorithm {
+			claim.Kind = withdrawn
+		}
+		if len(v.ds) > 0 && v.parentKnown() && (claim.Kind == covered || v.claims[claim].truth == yes) {
 			v.need(claim)
 		}
 	}
@@ -224,81 +241,6 @@ func (v *view) keyRolls(own Entries) bool {
 		p := v.claims[Claim{Kind: published, Key: e.Key}]
 		return e.Kind == KindKey && (!slices.Contains(v.wanted, e) || !p.settled && (p.truth != unknown || p.until.After(v.now)))
 	})
-}
-
-// ownersEdits returns the edits to the NS RRset that are safe and not yet made.
-func (v *view) ownersEdits() (add, remove []dnsname.Name) {
-	if v.plan.NSByAgents {
-		return nil, nil
-	}
-	planned := v.plan.Entries.of(KindNS).where(func(e Entry) bool { return e.Origin != Unclaimed }).Hosts()
-	for _, used := range v.Used {
-		if !v.follows(used.Origin) {
-			continue
-		}
-		for _, apex := range v.Survey.Hosts[used.Host].Apexes {
-			add = append(add, missing(planned, apex.NS)...)
-			for _, host := range missing(apex.NS, planned) {
-				if v.originOf(host) != Unclaimed && !slices.Contains(v.wanted.Hosts(), host) {
-					remove = append(remove, host)
-				}
-			}
-		}
-	}
-	return sorted(add), sorted(remove)
-}
-
-func (v *view) advice() (advice []string) {
-	add, remove := v.ownersEdits()
-	if len(add) > 0 {
-		advice = append(advice, "it is now safe for the owner to add to the NS RRset: "+joined(add))
-	}
-	if len(remove) > 0 {
-		advice = append(advice, "it is now safe for the owner to remove from the NS RRset: "+joined(remove))
-	}
-	for _, used := range v.Used {
-		if used.Origin != Unclaimed && !v.Roster.names(used.Origin) && v.parentKnown() && v.delegated(used.Host) {
-			advice = append(advice, fmt.Sprintf("%s has no HSYNC record: if the parent does not drop %s, remove it there by hand", used.Origin, used.Host))
-		}
-	}
-	if self, _ := v.Roster.Find(v.Self); !self.Signs {
-		return advice
-	}
-	for _, key := range v.Signer.Keys {
-		if key.Shared && !key.SignsData && !slices.Contains(v.Cleared, key.Public) && v.settled(Claim{Kind: published, Key: key.Public}) {
-			advice = append(advice, fmt.Sprintf("key %d may sign data now", key.Tag()))
-		}
-	}
-	if v.settled(Claim{Kind: anchored}) {
-		advice = append(advice, v.keyAdvice()...)
-	}
-	return advice
-}
-
-// keyAdvice is for whoever rolls a KSK or an algorithm by hand.
-func (v *view) keyAdvice() (advice []string) {
-	var anchors []dnskey.Public
-	for _, key := range v.Signer.Keys {
-		if key.SignsKeys && v.namesKey(v.Survey.Parent[0], key.Public) {
-			anchors = append(anchors, key.Public)
-		}
-	}
-	for _, algorithm := range algorithmsOf(anchors) {
-		if same := slices.DeleteFunc(slices.Clone(anchors), func(key dnskey.Public) bool { return key.Algorithm != algorithm }); len(same) > 1 {
-			advice = append(advice, fmt.Sprintf("all caches have the DS of keys %s, so the older may go", tags(same)))
-		}
-	}
-	for _, algorithm := range v.Signer.Algorithms {
-		if len(anchors) == 0 || hasAlgorithm(v.ds, algorithm) || algorithm != v.Memory.Algorithm {
-			continue
-		}
-		if v.settled(Claim{Kind: withdrawn, Algorithm: algorithm}) {
-			advice = append(advice, fmt.Sprintf("no cache has a %s key, so its signatures may go", algorithm))
-		} else {
-			advice = append(advice, fmt.Sprintf("no cache has a %s DS, so its keys may go", algorithm))
-		}
-	}
-	return advice
 }
 
 func tags(keys []dnskey.Public) string {
