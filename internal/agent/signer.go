@@ -121,12 +121,13 @@ func outsideSigner(signed *zone.Snapshot, memory multisigner.Memory) (s multisig
 			}
 		}
 	}
-	for _, algorithm := range slices.Sorted(maps.Keys(byAlgorithm)) {
+	algorithms := slices.Sorted(maps.Keys(byAlgorithm))
+	for _, algorithm := range algorithms {
 		if byAlgorithm[algorithm] == rrsets {
 			s.Algorithms = append(s.Algorithms, algorithm)
 		}
 	}
-	apex := multisigner.Apex{Keys: keysOf(slices.Collect(signed.Apex().Set(dns.TypeDNSKEY).All()))}
+	apex := multisigner.Apex{Keys: keysOf(slices.Collect(signed.Apex().Set(dns.TypeDNSKEY).All())), Algorithms: algorithms}
 	for _, key := range apex.Keys {
 		id := keyID{key.Tag(), key.Algorithm}
 		// Another's key may have the tag of one that signs.

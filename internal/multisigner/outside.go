@@ -29,7 +29,7 @@ func (m Memory) told(keys []dnskey.Public) Memory {
 }
 
 // OwnKeys finds the keys of a signer that shows nothing but its zone. In apex,
-// DataSigners are the keys that sign any data.
+// DataSigners and Algorithms are those that sign any data.
 func (m Memory) OwnKeys(apex Apex) ([]OwnKey, Memory) {
 	var own []OwnKey
 	for _, key := range apex.Keys {
@@ -42,7 +42,7 @@ func (m Memory) OwnKeys(apex Apex) ([]OwnKey, Memory) {
 	hasEntry := slices.ContainsFunc(own, func(k OwnKey) bool { return isEntry(k) && k.SignsKeys })
 	combined := slices.ContainsFunc(own, func(k OwnKey) bool { return isEntry(k) && k.SignsData })
 	algorithms := algorithmsOf(slices.Clone(apex.KeySigners))
-	if len(algorithms) == 1 {
+	if len(algorithms) == 1 && missing(apex.Algorithms, algorithms) == nil {
 		m.Algorithm = algorithms[0]
 	}
 	for i, k := range own {

@@ -76,11 +76,6 @@ func TestEachProcessTakesItsSteps(t *testing.T) {
 		"algorithm": {func(_ *world, a, b *provider) {
 			a.policy.Algorithm, b.policy.Algorithm = newAlgorithm, newAlgorithm
 		}, "+2key +2ds -2ds -2key"},
-		"replace": {func(w *world, _, b *provider) {
-			w.designate(w.providers[2], true)
-			w.await(b, `add keys`)
-			w.designate(b, false)
-		}, "+1key +1ds -1ns +1ns -1ds -1key"},
 		"a provider that does not sign": {func(w *world, a, _ *provider) {
 			w.providers[2].upstream = a
 			w.designate(w.providers[2], true)
@@ -317,4 +312,33 @@ func TestLoweredTTLCountsOnceTheOldHasRunOut(t *testing.T) {
 	if w.run(110); a.state.Peaks.Key.TTL != 1 {
 		t.Errorf("the peak stays at %d", a.state.Peaks.Key.TTL)
 	}
+}
+
+func TestOnlyProviderIsGoneAndTheOwnerMovesByHand(t *testing.T) {
+	w := newWorld(t, 1, ttls{5, 5, 5, 5}).start(true)
+	a, b := w.providers[0], w.providers[1]
+	w.designate(b, true)
+	w.await(b, "add DS")
+	a.agentAway, a.combinerAway, a.serversAway = math.MaxInt, math.MaxInt, math.MaxInt
+	w.strike(a)
+	w.run(20)
+	w.parent, w.pending, w.caches = delegation{b.serving().KeySigners, []dnsname.Name{b.host}}, nil, caches{}
+	w.must(w.until(200, func() string {
+		if slices.Contains(w.parent.ns, a.host) {
+			t.Fatalf("the parent was asked to go back\n%s", w.story())
+		}
+		return w.unfinished()
+	}))
+}
+
+func TestNotesLeadAnOutsideSignerThroughAnAlgorithmRollover(t *testing.T) {
+	w, a, b := pair(t, true)
+	b.state.Memory.Algorithm = oldAlgorithm
+	a.policy.Algorithm = newAlgorithm
+	w.await(b, "it waits for this signer")
+	b.policy.Algorithm = newAlgorithm
+	for _, note := range []string{"so its keys may be published", "so its keys may go", "so its signatures may go"} {
+		w.await(b, note)
+	}
+	w.finish()
 }

@@ -98,6 +98,19 @@ func (v *view) introduce() {
 			report.Lost = report.Lost || astray && v.plan.has(v.Self) && (heard.Plan.has(p.Identity) || v.plan.has(p.Identity))
 		}
 	}
+	report.Lost = report.Lost || v.movedByHand()
+}
+
+// movedByHand reports whether the owner has had the parent replace the last
+// provider in service, which is gone. The plan must not ask for it back.
+func (v *view) movedByHand() bool {
+	if !v.plan.has(v.Self) || !v.parentKnown() || slices.ContainsFunc(v.plan.Entries, func(e Entry) bool { return e.Kind == KindNS && v.follows(e.Origin) }) {
+		return false
+	}
+	return slices.ContainsFunc(v.plan.Members, func(member dnsname.Name) bool {
+		p, _ := v.Roster.Find(member)
+		return p.On && slices.ContainsFunc(v.offers[member].Hosts, v.delegated)
+	})
 }
 
 func (v *view) parentKnown() bool { return len(v.Survey.Parent) > 0 && v.Survey.ParentFault == "" }
