@@ -145,3 +145,21 @@ func TestWholeParentReloadsUnderLoad(t *testing.T) {
 		t.Errorf("the zone lacks %q: %v", want, got)
 	}
 }
+
+func TestReadyAfterAFailedReloadThatAddsPlugins(t *testing.T) {
+	t.Parallel()
+	p, ready, port := newParentServer(t), testbed.Addr(testbed.Port(t)), testbed.Port(t)
+	base := "ready " + ready + "\nzonecut {\nreach 127.0.0.0/8 ::1/128\n" + newChildLab(t).options() + "}\nlivezone db\n"
+	p.CoreDNS = testbed.StartCoreDNS(t, p.dir, loopbackBlock("example.", port, base))
+	holder, err := net.Listen("tcp", p.updates)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer holder.Close()
+	if p.Reload(loopbackBlock("example.", port, base+"ddnsrecv {\nlisten "+p.updates+"\n}\nchildscan {\ninterval 1h\n}")) == nil {
+		t.Fatal("the reload did not fail")
+	}
+	if status, body := testbed.Get(t, ready, "/ready"); status != http.StatusOK {
+		t.Errorf("not ready: %s", body)
+	}
+}
