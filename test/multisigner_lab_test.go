@@ -66,8 +66,8 @@ type provider struct {
 	knot bool
 	// copies is the signer whose zone it serves, if it does not sign.
 	copies *provider
-	// sign holds more lines for `sign`.
-	sign string
+	// sign and agent hold more lines for `sign` and `hsync agent`.
+	sign, agent string
 
 	*testbed.CoreDNS
 	group        *group
@@ -213,7 +213,7 @@ func (g *group) start(lines ...string) *group {
 
 func (p *provider) corefile() string {
 	g := p.group
-	options := fmt.Sprintf("nameservers %s\nlisten %s\n%s\n", p.host(), p.addr(partDNS), g.timing)
+	options := fmt.Sprintf("nameservers %s\nlisten %s\n%s\n", p.host(), p.addr(partDNS), p.agent+g.timing)
 	if p.api {
 		options += "api " + p.addr(partAPI) + "\n"
 	}

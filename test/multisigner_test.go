@@ -155,11 +155,13 @@ func TestMultiSignerMovesAZone(t *testing.T) {
 	for _, c := range []struct {
 		peering.Agreement
 		knot bool
+		// shared is done while both sign.
+		shared func(a, b *provider)
 	}{
-		{peering.Agreement{Transport: peering.DNS, Model: peering.LeaderFollower}, true},
-		{peering.Agreement{Transport: peering.DNS, Model: peering.PeerToPeer}, false},
-		{peering.Agreement{Transport: peering.API, Model: peering.LeaderFollower}, false},
-		{peering.Agreement{Transport: peering.API, Model: peering.PeerToPeer}, false},
+		{peering.Agreement{Transport: peering.DNS, Model: peering.LeaderFollower}, true, func(a, b *provider) { a.roll(dnskey.FlagsZSK, a, b) }},
+		{peering.Agreement{Transport: peering.DNS, Model: peering.PeerToPeer}, false, replaceAgentKeys},
+		{peering.Agreement{Transport: peering.API, Model: peering.LeaderFollower}, false, replaceAgentKeys},
+		{peering.Agreement{Transport: peering.API, Model: peering.PeerToPeer}, false, rollAlgorithm},
 	} {
 		t.Run(fmt.Sprintf("%s-%s", c.Transport, c.Model), func(t *testing.T) {
 			t.Parallel()
@@ -170,11 +172,9 @@ func TestMultiSignerMovesAZone(t *testing.T) {
 
 			g.publish(a.hsync("ON"), b.hsync("ON"))
 			g.awaitSettled(a, b)
+			c.shared(a, b)
 			a.awaitAgreement(c.Agreement)
 			b.awaitAgreement(c.Agreement)
-			if c.knot { // Knot has to take in a key, and to let one go
-				a.roll(dnskey.FlagsZSK, a, b)
-			}
 			b.wantContribution()
 
 			g.publish(a.hsync("OFF"), b.hsync("ON"))
@@ -184,6 +184,39 @@ func TestMultiSignerMovesAZone(t *testing.T) {
 			stop()
 		})
 	}
+}
+
+// replaceAgentKeys has b's agent take other keys, which a has to find in the DNS.
+func replaceAgentKeys(a, b *provider) {
+	t := a.group.t.(*testing.T)
+	published := func() string {
+		return fmt.Sprint(testbed.Ask(t, b.addr(partIdentity), "dns."+b.identity(), dns.TypeKEY).Answer)
+	}
+	before := published()
+	writeLoopbackCertificate(t, b.dir, "api")
+	b.agent = fmt.Sprintf("sig0_key %s\napi_certificate api.crt api.key\n", testbed.Keygen(t, b.dir, "dns."+b.identity(), "ECDSAP256SHA256"))
+	if err := b.Reload(b.corefile()); err != nil || published() == before {
+		t.Fatalf("the KEY is still %s: %v", before, err)
+	}
+}
+
+func rollAlgorithm(a, b *provider) {
+	g := a.group
+	for _, p := range g.providers {
+		p.sign = "algorithm ed25519"
+		if err := p.Reload(p.corefile()); err != nil {
+			g.t.Fatal(err)
+		}
+	}
+	g.await(func() error {
+		for _, p := range g.providers {
+			reply, err := testbed.TryAsk(p.addr(partServer), g.zones[0], dns.TypeSOA, testbed.DO, testbed.TCP)
+			if err != nil || len(reply.Answer) != 2 || reply.Answer[1].(*dns.RRSIG).Algorithm != dns.ED25519 {
+				return errors.Join(err, fmt.Errorf("%s does not sign with Ed25519 alone", p.name))
+			}
+		}
+		return g.settled(a, b)
+	})
 }
 
 // wantContribution checks what the agent has put into its identity's zone.
