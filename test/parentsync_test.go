@@ -444,3 +444,20 @@ func BenchmarkChildVersionToParent(b *testing.B) {
 	b.ReportMetric(float64(times[len(times)/2].Milliseconds()), "median-ms")
 	b.ReportMetric(float64(times[len(times)-1].Milliseconds()), "max-ms")
 }
+
+func TestKeyIsReplacedWhereItCannotBeRolled(t *testing.T) {
+	t.Parallel()
+	f, _ := signedFamily(t, familyParentIP, "rollover off", "algorithm MLDSA44")
+	for _, args := range [][]string{f.down("parent", "roll-key", kid), f.up("keys", "revoke", kid, "all")} {
+		old := f.awaitTrust()
+		f.want(0, "", args...)
+		testbed.Eventually(t, func() error {
+			if status := f.await(childside.InSync, ""); status.Key.Tag == old.Tag || status.NextKey != nil {
+				return fmt.Errorf("after %v the key is %+v", args, status.Key)
+			}
+			return nil
+		})
+	}
+	f.writeChild(kidTwoServers)
+	f.awaitHeld(dns.TypeNS, twoHosts)
+}
