@@ -68,7 +68,7 @@ func (f *family) writeParent(cuts string) {
 	f.write(f.upDir, "example.", "@ NS ns\nns A "+familyParentIP+"\n"+cuts)
 }
 
-func (f *family) writeChild(text string) string { return f.write(f.downDir, kid, text) }
+func (f *family) writeChild(text string) { f.write(f.downDir, kid, text) }
 
 // csk makes a zone's one key, and returns it with the `sign` option that uses it.
 func (f *family) csk(origin string) (childKey, string) {
@@ -210,9 +210,9 @@ func (f *family) awaitHeld(rrtype uint16, want string) {
 	testbed.Eventually(f.t, func() error { return f.mustHold(rrtype, want) })
 }
 
-func (f *family) stillHolds(rrtype uint16, want string) {
+func (f *family) stillNames(hosts string) {
 	f.t.Helper()
-	if err := f.mustHold(rrtype, want); err != nil {
+	if err := f.mustHold(dns.TypeNS, hosts); err != nil {
 		f.t.Fatal(err)
 	}
 }

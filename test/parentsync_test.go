@@ -44,7 +44,7 @@ func TestSignedChildKeepsItsParentInSync(t *testing.T) {
 	f.await(childside.Waiting, `ns3.child.example. \(127.0.1.3\) is refusing`)
 	f.writeChild(kidOneServer + "@ NS ns2")
 	f.await(childside.Blocked, "ns2.child.example. is inside the zone, and has no A")
-	f.stillHolds(dns.TypeNS, oneHost)
+	f.stillNames(oneHost)
 	f.writeChild(kidTwoServers)
 	f.awaitHeld(dns.TypeNS, twoHosts)
 	if deleg := testbed.Ask(t, f.at(familyParentIP), kid, rr.TypeDELEG, testbed.DE).Answer; !strings.Contains(fmt.Sprint(deleg), "127.0.1.1,127.0.1.2") {
@@ -198,7 +198,7 @@ func TestMovedParentIsLeftAlone(t *testing.T) {
 	f.want(0, "accepted", f.down("parent", "accept", kid)...)
 	f.writeChild(kidTwoServers)
 	f.await(childside.Moved, "may have a new provider")
-	f.stillHolds(dns.TypeNS, "ns2.child.example.")
+	f.stillNames("ns2.child.example.")
 
 	// The move has suspended the key, so this takes a new bootstrap.
 	f.writeChild(kidTwoServers)
@@ -216,10 +216,10 @@ func TestFirstStartDoesNotTakeADomain(t *testing.T) {
 	f.writeChild(kidOneServer)
 	f.startChild(f.block(kid, syncs("key "+key)+liveKid("")))
 	f.await(childside.Moved, "do not serve this zone as it is here")
-	f.stillHolds(dns.TypeNS, "ns.child.example.")
+	f.stillNames("ns.child.example.")
 	f.want(1, "the operator's files", f.down("parent", "roll-key", kid)...)
 	f.want(0, "in-sync", f.down("parent", "push", kid)...)
-	f.stillHolds(dns.TypeNS, oneHost)
+	f.stillNames(oneHost)
 
 	next := testbed.Keygen(t, t.TempDir(), kid, "ECDSAP256SHA256")
 	if err := f.child.Reload(f.block(kid, syncs("key "+next)+liveKid(""))); err != nil {
@@ -353,11 +353,11 @@ func TestChildCommands(t *testing.T) {
 		t.Error("a dry run has written its state")
 	}
 	out := f.want(3, "add this record to the zone", sync...)
-	f.stillHolds(dns.TypeNS, oneHost)
+	f.stillNames(oneHost)
 	f.serial += 100
 	serve(kidTwoServers + regexp.MustCompile(`child.example. IN KEY \d+ \d+ \d+ \S+`).FindString(out))
 	f.want(0, "at-apex.*UPDATE.*in-sync", sync...)
-	f.stillHolds(dns.TypeNS, twoHosts)
+	f.stillNames(twoHosts)
 	f.parent.Stop()
 	f.want(1, "unknown", sync...)
 }
