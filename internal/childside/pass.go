@@ -1,9 +1,11 @@
 package childside
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math/rand/v2"
+	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -180,25 +182,21 @@ func (p *pass) lookAtParent() (err error) {
 		p.held = drift.WithNS(p.held, assumed)
 		p.note("the parent's servers serve this zone too, and so hide their NS and glue: those are taken to be as last acknowledged")
 	}
-	if len(p.parent.Failed) == 0 {
-		s.ParentSilent = time.Time{}
-	} else if s.ParentSilent.IsZero() {
-		s.ParentSilent = now
+	silent := map[netip.Addr]time.Time{}
+	for _, failed := range p.parent.Failed {
+		silent[failed.Addr] = cmp.Or(s.Silent[failed.Addr], now)
 	}
+	s.Silent = silent
 	for _, failed := range p.parent.Failed[:min(len(p.parent.Failed), 3)] {
 		p.note("the parent's server %s gives no usable answer: %v", failed.Addr, failed.Err)
 	}
 
 	id := drift.ID(drift.WithDS(delegation.New(p.Name), p.held))
-	if p.parent.Lag != "" || s.ParentDS.ID != id && p.awaitsParentServer() {
+	if p.parent.Lag != "" || s.ParentDS.ID != id && p.awaitedParentServer().IsValid() {
 		s.ParentDS = stamped{}
 		return nil
 	}
-	if s.ParentDS.ID != id && s.Confirmed != nil {
-		s.DSTTL = s.Confirmed.DS().TTL
-	}
-	s.ParentDS.see(id, now)
-	s.DSTTL = max(s.DSTTL, p.held.DS().TTL)
+	s.seeDS(id, p.held.DS().TTL, now)
 	settled := s.ParentDS.Since.Add(seconds(s.DSTTL))
 	p.gate = gate{known: true, ds: drift.DS(p.held), seen: rollover.Seen{Since: s.ParentDS.Since.Round(0).UTC(), TTL: s.DSTTL}, proven: !now.Before(settled)}
 	if p.Source.signer() != nil {
@@ -207,9 +205,14 @@ func (p *pass) lookAtParent() (err error) {
 	return nil
 }
 
-// awaitsParentServer reports whether a server that does not answer may still hold something else.
-func (p *pass) awaitsParentServer() bool {
-	return !p.state.ParentSilent.IsZero() && p.Now().Before(p.state.ParentSilent.Add(p.Patience))
+// awaitedParentServer returns a server that does not answer and may still hold something else, if there is one.
+func (p *pass) awaitedParentServer() netip.Addr {
+	for _, failed := range p.parent.Failed {
+		if p.Now().Before(p.state.Silent[failed.Addr].Add(p.Patience)) {
+			return failed.Addr
+		}
+	}
+	return netip.Addr{}
 }
 
 func (p *pass) alarm(reason string) outcome {
@@ -238,8 +241,8 @@ func (p *pass) agree() outcome {
 	} else {
 		p.tendKey()
 	}
-	if s.Synced != p.wish.ID() && p.awaitsParentServer() {
-		return outcome{Phase: Waiting, Reason: fmt.Sprintf("the parent's server %s has yet to answer", p.parent.Failed[0].Addr)}
+	if awaited := p.awaitedParentServer(); s.Synced != p.wish.ID() && awaited.IsValid() {
+		return outcome{Phase: Waiting, Reason: fmt.Sprintf("the parent's server %s has yet to answer", awaited)}
 	}
 	if s.Synced = p.wish.ID(); !s.OutOfSyncSince.IsZero() {
 		p.did("the parent's servers serve the change")

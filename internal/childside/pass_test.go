@@ -1,6 +1,7 @@
 package childside
 
 import (
+	"fmt"
 	"net/netip"
 	"strings"
 	"sync"
@@ -10,6 +11,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/drift"
 	"github.com/zonecut/zonecut/internal/memdns"
 	"github.com/zonecut/zonecut/internal/reach"
 	"github.com/zonecut/zonecut/internal/resolver"
@@ -22,9 +24,10 @@ const (
 	oneCut, twoCut = "c NS a.c\na.c A 127.0.1.1\n", oneCut + "c NS b.c\nb.c A 127.0.1.2\n"
 	parent1        = "127.0.0.1"
 	parent2        = "127.0.0.2"
+	parent3        = "127.0.0.3"
 )
 
-// world is a child, and a parent with two servers and a receiver that knows no
+// world is a child, and a parent with three servers and a receiver that knows no
 // KeyState, in memory and under a clock that the test moves.
 type world struct {
 	*Child
@@ -57,7 +60,7 @@ func newWorld(t *testing.T) *world {
 			TrustAnchors: resolver.Anchors{dnsname.MustParse("elsewhere."): memdns.Signed(t, "elsewhere.", "", memdns.Signing{}).DS()},
 		}),
 	}
-	w.net.Serve("127.0.0.53", memdns.Authority(memdns.Plain(t, ".", "@ NS ns\nns A 127.0.0.53\nexample NS ns.example\nns.example A 127.0.0.1\nns.example A 127.0.0.2")))
+	w.net.Serve("127.0.0.53", memdns.Authority(memdns.Plain(t, ".", "@ NS ns\nns A 127.0.0.53\nexample NS ns.example\nns.example A 127.0.0.1\nns.example A 127.0.0.2\nns.example A 127.0.0.3")))
 	w.net.Serve("127.0.0.9", func(request *dns.Msg) *dns.Msg {
 		w.mu.Lock()
 		defer w.mu.Unlock()
@@ -71,7 +74,7 @@ func newWorld(t *testing.T) *world {
 }
 
 func (w *world) parent(cut string, at ...string) {
-	const apex = "@ NS ns\nns A 127.0.0.1\nns A 127.0.0.2\n_dsync DSYNC ANY UPDATE 53 u\nu A 127.0.0.9\n"
+	const apex = "@ NS ns\nns A 127.0.0.1\nns A 127.0.0.2\nns A 127.0.0.3\n_dsync DSYNC ANY UPDATE 53 u\nu A 127.0.0.9\n"
 	for _, addr := range at {
 		w.net.Serve(addr, memdns.Authority(memdns.Plain(w.t, "example.", apex+cut)))
 	}
@@ -104,7 +107,7 @@ func (w *world) after(wait time.Duration, phase Phase, reason string, sent int) 
 func synced(t *testing.T) *world {
 	t.Helper()
 	w := newWorld(t)
-	w.parent(oneCut, parent1, parent2)
+	w.parent(oneCut, parent1, parent2, parent3)
 	w.plain(one, "127.0.1.1")
 	w.after(0, InSync, "", 0)
 	return w
@@ -117,7 +120,7 @@ func TestChangeWaitsForEveryServerOnBothSides(t *testing.T) {
 	w.plain(two, "127.0.1.1")
 	w.after(0, Told, "has yet to serve it", 1)
 	w.after(time.Minute, Told, "has yet to serve it", 0)
-	w.parent(twoCut, parent1)
+	w.parent(twoCut, parent1, parent3)
 	w.after(0, Waiting, "do not agree", 0)
 	w.net.Serve(parent2, nil)
 	w.after(0, Waiting, "has yet to answer", 0)
@@ -127,9 +130,9 @@ func TestChangeWaitsForEveryServerOnBothSides(t *testing.T) {
 	w.after(w.Patience, InSync, "", 0)
 
 	// What was the child's own wish once is a move when someone else brings it back.
-	w.parent(oneCut, parent1, parent2)
+	w.parent(oneCut, parent1, parent2, parent3)
 	w.after(0, Moved, "- c.example. 300 IN NS b.c.example.", 0)
-	w.parent("", parent1, parent2)
+	w.parent("", parent1, parent2, parent3)
 	w.after(0, Moved, "no longer delegates", 0)
 	w.view = nil
 	w.after(0, Unknown, "expired", 0)
@@ -141,13 +144,13 @@ func TestEarlierWishThatLandsLateIsNoMove(t *testing.T) {
 	w.after(0, Told, "", 1)
 	w.plain("@ NS a\na A 127.0.1.2", "127.0.1.2")
 	w.after(0, Told, "", 1)
-	w.parent(twoCut, parent1, parent2)
+	w.parent(twoCut, parent1, parent2, parent3)
 	w.after(0, Told, "", 1)
 }
 
 func TestDeadServerHoldsAChangeForAWhile(t *testing.T) {
 	w := newWorld(t)
-	w.parent(twoCut, parent1, parent2)
+	w.parent(twoCut, parent1, parent2, parent3)
 	w.plain(two+"@ NS c\nc A 127.0.1.3", "127.0.1.1", "127.0.1.3")
 	w.after(0, Waiting, "127.0.1.2", 0)
 	w.after(w.Patience, Told, "", 1)
@@ -176,7 +179,7 @@ func TestKSKsFirstDSWaitsForCachesAndTheGateForALook(t *testing.T) {
 	w.zone(&memdns.Zone{Snapshot: txn.Snapshot()}, "127.0.1.1")
 	w.after(0, Waiting, "waits for caches", 0)
 	w.after(24*time.Hour, Told, "", 1)
-	w.parent(oneCut+signed.DSLine(), parent1, parent2)
+	w.parent(oneCut+signed.DSLine(), parent1, parent2, parent3)
 	w.after(0, InSync, "", 0)
 	if ds, seen, known := w.ParentDS(); !known || len(ds) != 1 || seen.TTL < 300 {
 		t.Errorf("the gate has %d records, %+v, %v", len(ds), seen, known)
@@ -192,4 +195,83 @@ func TestKSKsFirstDSWaitsForCachesAndTheGateForALook(t *testing.T) {
 
 	w.plain(one, "127.0.1.1")
 	w.after(0, Blocked, "does not validate under the parent's DS set", 0)
+}
+
+func TestUndoneServersAreAMoveWhileTheDSIsPending(t *testing.T) {
+	w := synced(t)
+	const cds = "@ CDS 1 13 2 " + someDigest + "\n" // of no key in the zone, so it is never told
+	w.plain(one+cds, "127.0.1.1")
+	w.after(0, Blocked, "DS:", 0)
+	w.plain(two+cds, "127.0.1.1", "127.0.1.2")
+	w.after(0, Blocked, "DS:", 1)
+	w.parent(twoCut, parent1, parent2, parent3)
+	w.after(0, Blocked, "DS:", 0)
+	w.parent(oneCut, parent1, parent2, parent3)
+	w.after(w.Interval, Moved, "someone else", 0)
+}
+
+const someDigest = "0123456789abcdef0123456789abcdef0123456789abcdef0123456789abcdef"
+
+func TestGateWaitsOutAnEarlierHigherTTL(t *testing.T) {
+	const day = 24 * time.Hour
+	ds := func(ttl, tag int) string { return fmt.Sprintf("c %d DS %d 13 2 %s\n", ttl, tag, someDigest) }
+	for name, between := range map[string]func(*world){
+		"lowered before the change": func(w *world) {
+			w.parent(oneCut+ds(60, 1), parent1, parent2, parent3)
+			w.after(0, InSync, "", 0)
+		},
+		"the servers differ after it": func(w *world) {
+			w.parent(oneCut+ds(60, 2), parent1, parent2, parent3)
+			w.after(0, InSync, "", 0)
+			w.parent(twoCut+ds(60, 2), parent1)
+			w.after(0, Waiting, "do not agree", 0)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			w := synced(t)
+			w.DS = drift.DSOff
+			w.parent(oneCut+ds(86400, 1), parent1, parent2, parent3)
+			w.after(0, InSync, "", 0)
+			between(w)
+			w.parent(oneCut+ds(60, 2), parent1, parent2, parent3)
+			w.after(time.Hour, InSync, "", 0)
+			if _, seen, known := w.ParentDS(); !known || seconds(seen.TTL) != day-time.Hour+time.Second {
+				t.Errorf("the gate has %+v, %v, and caches hold the old set for 23 hours more", seen, known)
+			}
+			w.parent(oneCut+ds(60, 3), parent1, parent2, parent3)
+			w.after(day, InSync, "", 0)
+			if _, seen, _ := w.ParentDS(); seen.TTL != 61 {
+				t.Errorf("a day later the gate has %+v", seen)
+			}
+		})
+	}
+}
+
+func TestDeadParentServerUsesUpOnlyItsOwnPatience(t *testing.T) {
+	w := synced(t)
+	w.net.Serve(parent3, nil)
+	w.after(0, InSync, "", 0)
+	w.plain(two, "127.0.1.1", "127.0.1.2")
+	w.after(w.Patience, Told, "", 1)
+	w.parent(twoCut+"c DS 1 13 2 "+someDigest, parent1)
+	w.DS = drift.DSOff
+	w.net.Serve(parent2, nil)
+	w.after(0, Waiting, parent2+" has yet to answer", 0)
+	if _, _, known := w.ParentDS(); known {
+		t.Error("the gate has an answer while a server of the parent has none")
+	}
+	w.after(w.Patience, InSync, "", 0)
+}
+
+func TestNewServerOutsideReachIsNotTold(t *testing.T) {
+	w := synced(t)
+	w.plain(one+"@ NS b\nb AAAA ::1", "127.0.1.1")
+	w.after(0, Waiting, "b.c.example. (::1)", 0)
+	w.after(w.Patience, Waiting, "b.c.example. (::1)", 0)
+
+	// One that the parent has already holds nothing up.
+	w.parent(oneCut+"c NS b.c\nb.c AAAA ::1", parent1, parent2, parent3)
+	w.after(0, InSync, "", 0)
+	w.plain(one+"@ NS b\nb AAAA ::1\n@ NS c\nc A 127.0.1.3", "127.0.1.1", "127.0.1.3")
+	w.after(0, Told, "", 1)
 }

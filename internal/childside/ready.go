@@ -77,7 +77,8 @@ func (p *pass) survey(c check) (contrary, silent string) {
 			answered = true
 		case !failed:
 			contrary = cmp.Or(contrary, fmt.Sprintf("%s %v", server, err))
-		case failure.Status == probe.Unroutable, failure.Status == probe.Guarded: // this host can never know
+		// This host can never know. But a new address outside reach is more likely a slip than a server.
+		case failure.Status == probe.Unroutable, failure.Status == probe.Guarded && !p.isNew(server):
 			cause = cmp.Or(cause, fmt.Sprintf("%s is %s", server, failure.Status))
 		default:
 			mute(server, fmt.Sprintf("%s is %s (%s)", server, failure.Status, failure.Detail))

@@ -3,6 +3,7 @@ package childside
 import (
 	"encoding/json"
 	"fmt"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -41,8 +42,11 @@ type state struct {
 	// ParentDS is what all of the parent's servers serve, and DSTTL how long caches may hold an earlier set.
 	ParentDS stamped `json:"parent_ds"`
 	DSTTL    uint32  `json:"ds_ttl,omitempty"`
-	// ParentSilent is since when some server of the parent has not answered.
-	ParentSilent time.Time `json:"parent_silent,omitzero"`
+	// ServedTTL is the TTL that they last gave it, and HigherTTLEnds when caches have dropped what had a higher one.
+	ServedTTL     uint32    `json:"served_ttl,omitempty"`
+	HigherTTLEnds time.Time `json:"higher_ttl_ends,omitzero"`
+	// Silent has the parent's servers that do not answer, and since when.
+	Silent map[netip.Addr]time.Time `json:"silent,omitempty"`
 
 	Attempts map[string]attempt `json:"attempts,omitempty"`
 
@@ -85,13 +89,40 @@ func (s *state) confirm(held delegation.Delegation, now time.Time) {
 		if !old.DS().Empty() && !old.DS().SameRecords(held.DS()) {
 			s.OldDS = &cached{*old, now.Add(seconds(old.DS().TTL))}
 		}
+		if !old.DS().SameRecords(held.DS()) {
+			s.settle(func(asked delegation.Delegation) delegation.Delegation { return drift.WithDS(asked, held) })
+		}
 		if !drift.Same(drift.WithDS(old.Delegation, held), held) {
 			s.OldServers = &cached{*old, now.Add(seconds(max(old.NS().TTL, old.DELEG().TTL)))}
+			s.settle(func(asked delegation.Delegation) delegation.Delegation { return drift.WithDS(held, asked) })
 		}
 	}
 	// A return to a wish that has been served, or passed over, is someone else's doing.
 	served := slices.IndexFunc(s.Asked, func(asked drift.Stored) bool { return drift.Same(asked.Delegation, held) })
 	s.Confirmed, s.Asked, s.Accepted = &drift.Stored{Delegation: held}, s.Asked[served+1:], ""
+}
+
+// settle forgets what was asked of one part before the wish that the parent now
+// serves in that part, for the other part may take days. WithHeld gives a wish the parent's.
+func (s *state) settle(withHeld func(delegation.Delegation) delegation.Delegation) {
+	served := slices.IndexFunc(s.Asked, func(asked drift.Stored) bool { return drift.Same(asked.Delegation, withHeld(asked.Delegation)) })
+	for i := range served {
+		s.Asked[i].Delegation = withHeld(s.Asked[i].Delegation)
+	}
+}
+
+// seeDS takes a DS set on which the parent's servers agree.
+func (s *state) seeDS(id string, ttl uint32, now time.Time) {
+	if ends := now.Add(seconds(s.ServedTTL)); ttl < s.ServedTTL && ends.After(s.HigherTTLEnds) {
+		s.HigherTTLEnds = ends
+	}
+	if s.ParentDS.ID != id {
+		s.ParentDS, s.DSTTL = stamped{id, now}, 0
+		if s.HigherTTLEnds.After(now) {
+			s.DSTTL = uint32((s.HigherTTLEnds.Sub(now) + time.Second - 1) / time.Second)
+		}
+	}
+	s.ServedTTL, s.DSTTL = ttl, max(s.DSTTL, ttl)
 }
 
 func (s *state) ask(target delegation.Delegation) {

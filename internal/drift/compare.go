@@ -138,8 +138,13 @@ func identities(d delegation.Delegation) map[record]bool {
 // Moved reports whether someone else has changed the parent since it held
 // confirmed. It is the child's own doing if each record that came is in a
 // delegation that the child has asked for, and each that went is missing from
-// one. So a parent may apply a part of a change, or an earlier one.
+// one. So a parent may apply a part of a change, or an earlier one. But an
+// emptied DS set is no part of a rollover: it is how a change of provider begins.
 func (p Policy) Moved(confirmed, held delegation.Delegation, asked ...delegation.Delegation) bool {
+	insecure := func(d delegation.Delegation) bool { return p.Managed(d).DS().Empty() }
+	if insecure(held) && !insecure(confirmed) && !slices.ContainsFunc(asked, insecure) {
+		return true
+	}
 	before, now := identities(p.Managed(confirmed)), identities(p.Managed(held))
 	var wishes []map[record]bool
 	for _, d := range asked {

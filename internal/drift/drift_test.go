@@ -144,6 +144,7 @@ func TestMoved(t *testing.T) {
 		confirmed:              false,
 		asked:                  false,
 		confirmed + ours:       false,
+		cut:                    true,
 		cut + next.ds("DS", 4): false,
 		confirmed + "c DELEG server-ipv4=192.0.2.1":     false,
 		confirmed + "c NS theirs.test.":                 true,
@@ -154,6 +155,9 @@ func TestMoved(t *testing.T) {
 		if got := (Policy{}).Moved(holding(t, confirmed), holding(t, held), holding(t, asked)); got != want {
 			t.Errorf("%q: got %v", held, got)
 		}
+	}
+	if (Policy{}).Moved(holding(t, confirmed), holding(t, cut), holding(t, cut)) {
+		t.Error("a deletion that was asked for is a move")
 	}
 	steps := Steps(holding(t, confirmed), holding(t, asked))
 	if len(steps) != 2 || !Same(steps[0].After, holding(t, cut+next.ds("DS", 2))) || !Same(steps[1].After, holding(t, confirmed+ours)) {
