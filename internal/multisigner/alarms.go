@@ -77,6 +77,11 @@ func (v *view) checkServers(alarm func(string, ...any)) {
 				if len(early) > 0 {
 					alarm("the owner's NS RRset has %s too early: take it out until this status says that it is safe", joined(early))
 				}
+				for _, host := range v.lame(apex.NS) {
+					if _, asked := v.Survey.Hosts[host]; asked {
+						alarm("the owner's NS RRset has %s, which does not serve the zone: no CSYNC goes out until it does, or is taken out", host)
+					}
+				}
 			}
 			if v.atParent(func(d Delegation) bool {
 				return len(d.DS) == 0 || slices.ContainsFunc(apex.KeySigners, func(key dnskey.Public) bool { return v.namesKey(d, key) })

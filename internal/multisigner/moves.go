@@ -99,7 +99,11 @@ func (v *view) signalled(plan Plan) Plan {
 	hosts := plan.Entries.Hosts()
 	plan.NSByAgents = v.Roster.NSByAgents && len(hosts) > 0
 	plan.CDS = len(v.ds) > 0 && v.atParent(v.hasPlannedDS).truth == no
-	if !plan.NSByAgents {
+	switch {
+	case plan.NSByAgents:
+	case v.plan.NSByAgents: // nobody has seen the owner's NS RRset yet
+		hosts = nil
+	default:
 		hosts = v.ownersNS()
 	}
 	plan.CSYNC = len(hosts) > 0 && v.atParent(func(d Delegation) bool { return sameSet(d.NS, hosts) }).truth == no
@@ -107,7 +111,7 @@ func (v *view) signalled(plan Plan) Plan {
 }
 
 // ownersNS returns the NS RRset that all providers serve, unless it would give
-// the parent a provider's server too early.
+// the parent a provider's server too early, or one that does not serve the zone.
 func (v *view) ownersNS() (hosts []dnsname.Name) {
 	for _, used := range v.Used {
 		if !v.follows(used.Origin) {
@@ -120,7 +124,7 @@ func (v *view) ownersNS() (hosts []dnsname.Name) {
 			hosts = apex.NS
 		}
 	}
-	if len(v.premature(hosts)) > 0 {
+	if len(v.premature(hosts))+len(v.lame(hosts)) > 0 {
 		return nil
 	}
 	return hosts
@@ -131,6 +135,11 @@ func (v *view) premature(hosts []dnsname.Name) []dnsname.Name {
 	return slices.DeleteFunc(missing(hosts, v.plan.Entries.Hosts()), func(host dnsname.Name) bool {
 		return v.originOf(host) == Unclaimed || v.delegated(host)
 	})
+}
+
+// lame returns those of hosts that the parent lacks, and that are not seen to serve the zone.
+func (v *view) lame(hosts []dnsname.Name) []dnsname.Name {
+	return slices.DeleteFunc(slices.Clone(hosts), func(host dnsname.Name) bool { return v.delegated(host) || v.answers(host) })
 }
 
 func (v *view) delegated(host dnsname.Name) bool {
