@@ -46,11 +46,11 @@ func (l *childLab) options() string {
 }
 
 // serveRoot starts a signed root with these records, before the parent starts.
-func (l *childLab) serveRoot(text string) *childServer {
+func (l *childLab) serveRoot(text string) {
 	l.t.Helper()
 	keys := l.newKeys(".")
 	testbed.WriteFile(l.t, filepath.Dir(l.anchor), "anchor", keys.dsLine())
-	return l.serveKnot(childLabRootIP, keys.sign(l.zone(".", "@ NS ns\nns A "+childLabRootIP+"\n"+text)))
+	l.serveKnot(childLabRootIP, keys.sign(l.zone(".", "@ NS ns\nns A "+childLabRootIP+"\n"+text)))
 }
 
 // zone puts a SOA before text, with a higher serial each time.

@@ -12,7 +12,7 @@ import (
 // Channel is the way by which a change came.
 type Channel string
 
-// The channels.
+// ByUpdate is the channel of a signed UPDATE.
 const ByUpdate Channel = "update"
 
 // Verdict is what became of a change.
