@@ -80,7 +80,9 @@ func (v *view) summon() (plan Plan, known Entries, called bool) {
 		if member == v.Self {
 			report = v.Report
 		}
-		plan.Epoch, called = max(plan.Epoch, report.Plan.Epoch+1), called || report.Lost
+		if called = called || report.Lost; member == v.Self || v.credible(report.Plan.Epoch) {
+			plan.Epoch = max(plan.Epoch, report.Plan.Epoch+1)
+		}
 	}
 	return plan, known, called
 }

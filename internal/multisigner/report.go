@@ -21,8 +21,8 @@ const (
 
 	maxEntries = 512
 	maxDigests = 16
-	// maxLead is how far a peer's counters may be ahead, so that none can exhaust them.
-	maxLead = 1 << 32
+	// maxCount bounds epochs and rounds. It is the same for all, or a joiner would refuse what the others accept.
+	maxCount = 1 << 53
 	// maxTTL is the longest that resolvers keep anything (RFC 8767 section 4).
 	maxTTL = 7 * 24 * 3600
 )
@@ -69,14 +69,14 @@ func (r Report) saysTheSame(other Report) bool {
 		slices.Equal(r.Ready, other.Ready) && slices.Equal(r.Needs, other.Needs) && r.Offer.equal(other.Offer) && r.Plan.equal(other.Plan)
 }
 
-func (r Report) check(own Report) error {
+func (r Report) check() error {
 	offer, plan := r.Offer, r.Plan
 	switch {
 	case len(offer.Keys) > MaxKeys || len(offer.DS) > MaxKeys || len(offer.Algorithms) > MaxKeys || len(offer.Hosts) > MaxHosts:
 		return fmt.Errorf("it offers more than %d keys or %d name servers", MaxKeys, MaxHosts)
 	case len(plan.Members) > MaxProviders || len(plan.Entries) > maxEntries || len(r.Ready) > maxDigests || len(r.Needs) > MaxProviders:
 		return errors.New("a list in it is too long")
-	case plan.Epoch > own.Plan.Epoch+maxLead || r.Round > own.Round+maxLead:
+	case plan.Epoch > maxCount || r.Round > maxCount:
 		return errors.New("its epoch or round is absurdly high")
 	case slices.Contains(offer.Hosts, dnsname.Root):
 		return errors.New("it offers the root as a name server")
@@ -107,7 +107,7 @@ func (s State) Hear(roster Roster, self, from dnsname.Name, report Report) (next
 	if report.Seq <= s.Heard[from].Seq {
 		return s, false, nil
 	}
-	if err := report.check(s.Report); err != nil {
+	if err := report.check(); err != nil {
 		return s, false, fmt.Errorf("the report of %s is refused: %w", from, err)
 	}
 	heard := map[dnsname.Name]Report{}

@@ -162,13 +162,17 @@ func (v *view) vote() (next Plan, carried bool) {
 		v.Voted = append(slices.Clone(v.Voted[max(len(v.Voted)-maxDigests+1, 0):]), move.digest)
 	}
 	for _, voter := range move.voters {
-		if heard := v.Heard[voter]; heard.Vote == move.digest {
+		if heard := v.Heard[voter]; heard.Vote == move.digest && v.credible(heard.Round) {
 			report.Round = max(report.Round, heard.Round)
 		}
 	}
 	unanimous := v.waitForVoters(move, func(r Report) bool { return r.Vote == move.digest && r.Round == report.Round })
 	return move.plan, unanimous && v.leads(move)
 }
+
+// credible reports whether a peer's epoch or round may be taken over. The clock
+// bounds them, so that no peer can use them up.
+func (v *view) credible(count uint64) bool { return count <= uint64(v.now.UnixMicro()) }
 
 // leads reports whether the agent may propose a move and declare it carried.
 func (v *view) leads(m move) bool {
