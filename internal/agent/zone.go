@@ -46,6 +46,19 @@ type row struct {
 	ToldNS bool `json:"told_ns,omitzero"`
 }
 
+// after returns what to store before an outcome has any effect.
+func (r row) after(outcome multisigner.Outcome, hasCombiner bool) row {
+	was := r.State.Report
+	r.State = outcome.State
+	if records := outcome.Records; records != nil {
+		// An agent that has lost its store does not know what the combiner holds.
+		regrouped := (was.Lost || was.Plan.Epoch == 0) && r.State.Report.Plan.Epoch != was.Plan.Epoch
+		r.Told = r.Told || !records.Empty() || regrouped && hasCombiner
+		r.ToldNS = r.ToldNS || len(records.NS) > 0
+	}
+	return r
+}
+
 func (z *Zone) key() string { return store.NameKey(z.agent.Identity) + store.NameKey(z.origin) }
 
 func (z *Zone) load() (stored row, err error) {
@@ -236,11 +249,7 @@ func (w *worker) step() error {
 		Zone: w.origin, Self: w.agent.Identity, Roster: w.reading.roster, Model: model, Hosts: w.agent.Hosts,
 		Signer: w.reading.signer, Survey: w.survey, Propagation: w.agent.Propagation, Fresh: w.fresh(),
 	}, now)
-	next := row{State: outcome.State, Told: w.Told, ToldNS: w.ToldNS}
-	if records := outcome.Records; records != nil {
-		next.Told, next.ToldNS = next.Told || !records.Empty(), next.ToldNS || len(records.NS) > 0
-	}
-	if err := w.save(next); err != nil {
+	if err := w.save(w.after(outcome, w.agent.Combiner != nil)); err != nil {
 		return err
 	}
 	unasked := slices.ContainsFunc(outcome.Hosts, func(host dnsname.Name) bool {
