@@ -3,6 +3,7 @@ package multisigner
 import (
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/dnsname"
@@ -16,6 +17,7 @@ func (v *view) alarms() (alarms []string) {
 		}
 	}
 	v.checkSigner(alarm)
+	v.checkRetired(alarm)
 	v.checkServers(alarm)
 	keys := sortedKeys(append(v.plan.Entries.keys(KindKey), v.ds...))
 	seen := map[[2]uint16]bool{}
@@ -59,6 +61,43 @@ func (v *view) checkSigner(alarm func(string, ...any)) {
 	v.Cleared = sortedKeys(cleared)
 	if self, _ := v.Roster.Find(v.Self); self.Signs && !anchor {
 		alarm("the signer has run ahead: no key that signs its DNSKEY RRset has a DS in all caches; put the old KSK back")
+	}
+}
+
+// Signing is a key's time at work on the zone's data.
+type Signing struct {
+	Key dnskey.Public `json:"key"`
+	// TTL is the highest of this signer's zone in that time.
+	TTL uint32 `json:"ttl"`
+	// Ended is zero while it lasts.
+	Ended time.Time `json:"ended,omitzero"`
+}
+
+// checkRetired notices a key that has left the signer's zone before its signatures have left the caches.
+func (v *view) checkRetired(alarm func(string, ...any)) {
+	signed := slices.Clone(v.Signed)
+	for _, key := range v.Signer.Keys {
+		if key.SignsData && v.inUse(v.Self) && !slices.ContainsFunc(signed, func(s Signing) bool { return s.Key == key.Public }) {
+			signed = append(signed, Signing{Key: key.Public})
+		}
+	}
+	v.Signed = nil
+	for _, s := range signed {
+		at := slices.IndexFunc(v.Signer.Keys, func(key OwnKey) bool { return key.Public == s.Key })
+		if at >= 0 && v.Signer.Keys[at].SignsData {
+			s.TTL, s.Ended = max(s.TTL, min(v.Signer.DataTTL, maxTTL)), time.Time{}
+		} else if s.Ended.IsZero() {
+			s.Ended = v.now
+		}
+		until := s.Ended.Add(seconds(s.TTL))
+		// Nothing relies on an algorithm without a DS, and its keys go first.
+		if !s.Ended.IsZero() && (!v.now.Before(until) || !hasAlgorithm(v.ds, s.Key.Algorithm)) {
+			continue
+		}
+		if v.Signed = append(v.Signed, s); at < 0 {
+			alarm("the signer has run ahead: key %d is gone, and caches may hold its signatures until %s; publish it again",
+				s.Key.Tag(), until.UTC().Format(time.RFC3339))
+		}
 	}
 }
 

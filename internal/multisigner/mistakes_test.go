@@ -3,7 +3,9 @@ package multisigner
 import (
 	"math"
 	"slices"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/zonecut/zonecut/internal/rollover"
 )
@@ -66,5 +68,45 @@ func TestPeerCannotRunUpTheCounters(t *testing.T) {
 			w.designate(w.providers[2], true)
 			w.finish()
 		}
+	}
+}
+
+func TestKeyThatGoesBeforeItsSignaturesRaisesAnAlarm(t *testing.T) {
+	const alarm = "caches may hold its signatures"
+	for after, want := range map[int]bool{0: true, 14: true, 15: false} { // the longest TTL is 15
+		w, _, b := pair(t, true)
+		facts, state := w.facts(b), b.state
+		at := slices.IndexFunc(facts.Signer.Keys, func(key OwnKey) bool { return key.SignsData })
+		old := facts.Signer.Keys[at]
+		alarmed := func(tick int) bool {
+			out := state.Step(facts, w.clock().Add(time.Duration(tick)*time.Second))
+			state = out.State
+			return strings.Contains(strings.Join(out.Status.Alarms, "\n"), alarm)
+		}
+		if facts.Signer.Keys[at].SignsData = false; after > 0 && alarmed(0) {
+			t.Error("an alarm for a key that is still published")
+		}
+		facts.Signer.Keys = slices.Delete(facts.Signer.Keys, at, at+1)
+		if alarmed(after) != want {
+			t.Errorf("gone after %d s: the alarm is %t", after, !want)
+		}
+		old.SignsData = false
+		if facts.Signer.Keys = append(facts.Signer.Keys, old); alarmed(after) {
+			t.Error("an alarm for a key that is back")
+		}
+	}
+
+	w, a, b := pair(t, true)
+	for _, begin := range []func(){
+		func() { w.roll(b, rollover.ZSK) },
+		func() { a.policy.Algorithm, b.policy.Algorithm = newAlgorithm, newAlgorithm },
+	} {
+		begin()
+		w.must(w.until(1000, func() string {
+			if b.says(alarm) {
+				t.Fatalf("an alarm in an orderly rollover\n%s", w.story())
+			}
+			return w.unfinished()
+		}))
 	}
 }

@@ -35,6 +35,8 @@ type State struct {
 	Cleared []dnskey.Public `json:"cleared,omitempty"`
 	Anchors []dnskey.Public `json:"anchors,omitempty"`
 	Memory  Memory          `json:"memory"`
+	// Signed lists the signer's own keys whose signatures caches may hold.
+	Signed []Signing `json:"signed,omitempty"`
 }
 
 // Outcome is the result of a step.
@@ -57,7 +59,7 @@ func (s State) Step(f Facts, now time.Time) Outcome {
 	switch {
 	case !f.Roster.names(f.Self):
 		s.Lapsed, s.Timers, s.Heard, s.Voted = s.Report.Plan.Epoch > 0, nil, nil, nil
-		s.Process, s.Started = "", time.Time{}
+		s.Process, s.Started, s.Signed = "", time.Time{}, nil
 		return Outcome{State: s, Status: Status{Process: Ignored}}
 	case f.Roster.Fault != nil:
 		s.Report.Roster, s.Report.Ready, s.Report.Vote = "", nil, ""
