@@ -19,6 +19,7 @@ func (v *view) alarms() (alarms []string) {
 	v.checkSigner(alarm)
 	v.checkRetired(alarm)
 	v.checkServers(alarm)
+	v.checkOffers(alarm)
 	keys := sortedKeys(append(v.plan.Entries.keys(KindKey), v.ds...))
 	seen := map[[2]uint16]bool{}
 	for _, key := range keys {
@@ -97,6 +98,17 @@ func (v *view) checkRetired(alarm func(string, ...any)) {
 		if v.Signed = append(v.Signed, s); at < 0 {
 			alarm("the signer has run ahead: key %d is gone, and caches may hold its signatures until %s; publish it again",
 				s.Key.Tag(), until.UTC().Format(time.RFC3339))
+		}
+	}
+}
+
+// checkOffers notices a provider that offers another's name server.
+func (v *view) checkOffers(alarm func(string, ...any)) {
+	for _, p := range v.Roster.Providers {
+		for _, e := range entriesOf(p, v.offers[p.Identity]) {
+			if rival := v.rival(e); rival != Unclaimed {
+				alarm("%s offers %s, which is a name server of %s: take it out of the `nameservers` of one of them", p.Identity, e.Host, rival)
+			}
 		}
 	}
 }

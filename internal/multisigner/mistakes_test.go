@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/rollover"
 )
 
@@ -108,5 +109,28 @@ func TestKeyThatGoesBeforeItsSignaturesRaisesAnAlarm(t *testing.T) {
 			}
 			return w.unfinished()
 		}))
+	}
+}
+
+func TestProviderCannotClaimAnothersServer(t *testing.T) {
+	for _, joining := range []bool{false, true} {
+		w, a, b := pair(t, true)
+		claimant := b
+		if joining {
+			claimant = w.providers[2]
+			w.designate(claimant, true)
+		}
+		claimant.alsoOffers = []dnsname.Name{a.host}
+		w.run(150)
+		if slices.Contains(a.plan().Entries.from(claimant.name).Hosts(), a.host) || !a.says("offers ns.a., which is a name server of agent.a.") {
+			t.Fatalf("joining %t: %v\n%s", joining, a.plan().Entries.of(KindNS), w.story())
+		}
+		w.designate(a, false)
+		w.await(a, "drop DS")
+		if slices.Contains(w.parent.ns, a.host) {
+			t.Errorf("joining %t: the leaver's server stays\n%s", joining, w.story())
+		}
+		claimant.alsoOffers = nil
+		w.finish()
 	}
 }

@@ -92,7 +92,7 @@ func (v *view) serversOf(parent Delegation, known, offered Entries) (servers Ent
 	complete = true
 	for _, host := range parent.NS {
 		isHost := func(e Entry) bool { return e.Host == host && e.Origin != Unclaimed }
-		claims := offered.where(isHost)
+		claims := offered.where(func(e Entry) bool { return isHost(e) && v.holder(e, known) == e.Origin })
 		abandoned := len(claims) == 0 && slices.ContainsFunc(known, isHost)
 		switch {
 		case abandoned:

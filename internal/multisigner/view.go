@@ -251,10 +251,42 @@ func (v *view) want() Entries {
 	})
 	for _, p := range v.Roster.Providers {
 		if offer, heard := v.offers[p.Identity]; heard && v.plan.has(p.Identity) && (p.On || v.inUse(p.Identity)) {
-			wanted = append(wanted, entriesOf(p, offer)...)
+			wanted = append(wanted, entriesOf(p, offer).where(func(e Entry) bool { return v.rival(e) == Unclaimed })...)
 		}
 	}
 	return wanted.with()
+}
+
+// rival returns the provider that keeps an offered name server out of the plan, if
+// any. One that nobody holds goes to neither of two that offer it.
+func (v *view) rival(offered Entry) dnsname.Name {
+	if offered.Kind != KindNS {
+		return Unclaimed
+	}
+	claims := slices.Concat(v.plan.Entries, v.Used)
+	for _, p := range v.Roster.Providers {
+		if p.Identity != offered.Origin && slices.Contains(v.offers[p.Identity].Hosts, offered.Host) {
+			claims = append(claims, Entry{Kind: KindNS, Origin: p.Identity, Host: offered.Host})
+		}
+	}
+	if holder := v.holder(offered, claims); holder != offered.Origin {
+		return holder
+	}
+	return Unclaimed
+}
+
+// holder returns who has the right to an offered entry. A name server stays with
+// the provider that holds it, for as long as that is named and offers it.
+func (v *view) holder(offered Entry, held Entries) dnsname.Name {
+	if offered.Kind != KindNS || slices.Contains(held, offered) {
+		return offered.Origin
+	}
+	for _, e := range held {
+		if offer, heard := v.offers[e.Origin]; e.Host == offered.Host && v.Roster.names(e.Origin) && (!heard || slices.Contains(offer.Hosts, e.Host)) {
+			return e.Origin
+		}
+	}
+	return offered.Origin
 }
 
 func entriesOf(p Provider, offer Offer) (entries Entries) {

@@ -71,6 +71,8 @@ type provider struct {
 	policy   rollover.Policy
 	// upstream, if set, is whose signed zone the provider serves.
 	upstream *provider
+	// alsoOffers are name servers that it offers besides its own.
+	alsoOffers []dnsname.Name
 	// reckless has its signer ignore the gate.
 	reckless bool
 	// versions ends with the one that a survey sees.
@@ -242,7 +244,7 @@ func (w *world) look(p *provider) Survey {
 
 func (w *world) facts(p *provider) Facts {
 	return Facts{
-		Zone: testZone, Self: p.name, Roster: p.input.roster, Model: p.model, Hosts: []dnsname.Name{p.host},
+		Zone: testZone, Self: p.name, Roster: p.input.roster, Model: p.model, Hosts: append([]dnsname.Name{p.host}, p.alsoOffers...),
 		Signer: w.signerOf(p), Survey: p.survey, Propagation: propagation, Fresh: 10 * time.Second,
 	}
 }
