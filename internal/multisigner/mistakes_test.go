@@ -1,12 +1,14 @@
 package multisigner
 
 import (
+	"fmt"
 	"math"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/rollover"
 )
@@ -133,4 +135,19 @@ func TestProviderCannotClaimAnothersServer(t *testing.T) {
 		claimant.alsoOffers = nil
 		w.finish()
 	}
+}
+
+func TestFoundingKeepsADSThatNobodyAccountsFor(t *testing.T) {
+	w := newWorld(t, 1, ttls{3, 3, 3, 3}).start(true)
+	a, own := w.providers[0], w.parent.ds
+	standby := dnskey.Public{Flags: 257, Algorithm: oldAlgorithm, Key: "standby"}
+	w.parent.ds = append(slices.Clone(own), standby)
+	w.run(30)
+	w.designate(w.providers[1], true)
+	w.run(30)
+	if alarms := a.outcome.Status.Alarms; !slices.Contains(w.parent.ds, standby) || len(alarms) != 1 || !strings.Contains(alarms[0], fmt.Sprint("a DS for key ", standby.Tag())) {
+		t.Fatal(w.story())
+	}
+	w.parent.ds = own
+	w.finish()
 }

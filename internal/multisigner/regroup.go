@@ -47,8 +47,22 @@ func (v *view) regroup() {
 	if complete {
 		plan.Entries = servers.with(v.keysOf(parent, apexes, known, offered)...)
 		plan.NSByAgents = v.Roster.NSByAgents
-		v.allow(Regroup, plan, plan.Members)
+		if plan.Epoch > 1 || v.accountsFor(parent, plan.Entries.keys(KindDS)) {
+			v.allow(Regroup, plan, plan.Members)
+		}
 	}
+}
+
+// accountsFor reports whether a first plan has every DS of the parent. Its CDS
+// would remove any other at once, be it a standby key's or a rollover's.
+func (v *view) accountsFor(parent Delegation, keys []dnskey.Public) bool {
+	for _, ds := range parent.DS {
+		if len(ds) >= 2 && !slices.ContainsFunc(keys, func(key dnskey.Public) bool { return isDSOf(v.Zone, ds, key) }) {
+			v.strays = append(v.strays, uint16(ds[0])<<8|uint16(ds[1]))
+			v.wait(time.Time{}, "the parent to have no DS but those of the providers' keys")
+		}
+	}
+	return len(v.strays) == 0
 }
 
 // summon returns the members and the epoch of a new plan, the entries of the

@@ -37,6 +37,8 @@ type view struct {
 	// step is the first that is due, whether or not it is allowed yet.
 	step  Step
 	waits []Wait
+	// strays are the tags of the DS records that keep a group from forming.
+	strays []uint16
 }
 
 func newView(s State, f Facts, now time.Time) *view {
