@@ -128,6 +128,9 @@ func (z *Zone) commit(d *draft) error {
 		z.log.Warningf("Zone %s: %s", z.origin, note)
 	}
 	if changed {
+		if d.head.derived.stored.Keys.Stranded {
+			z.withholdKeys()
+		}
 		z.current.Store(next)
 		z.observer.Serving(next)
 		z.checkpointIfDue()

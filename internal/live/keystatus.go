@@ -182,6 +182,19 @@ func (z *Zone) logChanges(state derived, old, status *SigningStatus) (changed bo
 	return changed
 }
 
+// withholdKeys has the status name no key for the parent. It comes before the
+// version that calls for it, since whoever sees that may speak to the parent at once.
+func (z *Zone) withholdKeys() {
+	if old := z.upkeep.status.Load(); old != nil {
+		status := *old
+		status.Keys = slices.Clone(old.Keys)
+		for i := range status.Keys {
+			status.Keys[i].ForParent = false
+		}
+		z.upkeep.status.Store(&status)
+	}
+}
+
 var confirmations = map[rollover.Hold]string{rollover.HoldParent: "parent_has", rollover.HoldSigners: "signers_have"}
 
 // warn logs each doubt about the derived records once, for as long as it holds.
@@ -189,6 +202,10 @@ func (z *Zone) warn(d *draft) {
 	var warnings []string
 	if state := d.head.derived; state.signer != nil {
 		warnings = state.signer.Warnings(d.apex, state.census.MaxTTL)
+		if state.stored.Keys.Stranded {
+			warnings = append(warnings, "its HSYNC records are gone, but other signers' keys are not: "+
+				"it asks the parent for no DS until those go, or their CDS and CDNSKEY records are written")
+		}
 		for _, key := range signer.Foreign(d.apex, nil) {
 			if key.Flags&rr.FlagADT != 0 && !d.config.DELEGAware {
 				warnings = append(warnings, fmt.Sprintf("the foreign DNSKEY %d has the ADT flag: %v", key.Tag(), errNeedsDELEG))

@@ -203,7 +203,8 @@ func (z *Zone) sign(d *draft, job signer.Job) error {
 		return errSignedDELEG
 	}
 	sameFacts := state.census.MaxTTL == before.census.MaxTTL && (state.census.DELEG > 0) == (before.census.DELEG > 0) &&
-		d.apex.Set(dns.TypeSOA).TTL == z.head.apex.Set(dns.TypeSOA).TTL
+		d.apex.Set(dns.TypeSOA).TTL == z.head.apex.Set(dns.TypeSOA).TTL &&
+		d.apex.Has(rr.TypeHSYNC) == state.stored.Keys.Grouped && !state.stored.Keys.Stranded
 	if d.chores.keys = d.chores.keys || !sameFacts; d.chores.keys {
 		if err := z.stepKeys(d, job.Now); err != nil {
 			return err
@@ -237,7 +238,7 @@ func (z *Zone) stepKeys(d *draft, now time.Time) (err error) {
 		KeyTTL: config.DNSKEYTTL(d.apex), DataTTL: state.census.MaxTTL, HoldsDELEG: state.census.DELEG > 0,
 		Resigned: state.signer != nil && z.upkeep.resigned == state.generation,
 		Foreign:  signer.Foreign(d.apex, ring.own(keys)), ForeignTTL: d.apex.Set(dns.TypeDNSKEY).TTL,
-		Grouped: d.apex.Has(rr.TypeHSYNC),
+		Grouped: d.apex.Has(rr.TypeHSYNC), WrittenCDS: d.apex.Has(dns.TypeCDS) || d.apex.Has(dns.TypeCDNSKEY),
 	}
 	outcome, err := keys.Next(ring.policy, facts, d.config.Gate, now, ring.mint)
 	if err != nil {

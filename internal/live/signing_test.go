@@ -36,6 +36,7 @@ type signedRig struct {
 	failing atomic.Bool
 	// unchecked spares a benchmark the checks.
 	unchecked bool
+	onServing func()
 }
 
 func newSignedRig(t testing.TB, file string) *signedRig {
@@ -82,6 +83,9 @@ func (r *signedRig) Close() error { return nil }
 func (r *signedRig) FileRead(error) {}
 
 func (r *signedRig) Serving(version *zone.Snapshot) {
+	if r.onServing != nil {
+		r.onServing()
+	}
 	if !r.unchecked {
 		r.validate(version)
 	}
@@ -295,6 +299,58 @@ func TestPublishedRecordsAreSigned(t *testing.T) {
 		r.must(r.Publish("dsync", records.Snapshot()))
 		if node := r.Snapshot().Node(name); !node.Has(dns.TypeNSEC) || len(node.AppendSignatures(nil, rr.TypeDSYNC)) != 1 {
 			t.Errorf("%v", node.AppendAll(nil))
+		}
+	})
+}
+
+// A CDS of one signer's own key would have the parent drop the others' DS.
+func TestNoOwnCDSWhenHSYNCGoesBeforeTheOtherSigners(t *testing.T) {
+	const (
+		hsync   = "@ HSYNC ON OWNER YES agent.a.\n"
+		foreign = "@ DNSKEY 256 3 13 AAAA\n"
+		theirs  = "@ CDS 1 13 2 0000000000000000000000000000000000000000000000000000000000000000\n"
+	)
+	underFakeClock(t, func(r *signedRig) {
+		for i, c := range []struct {
+			apex      string
+			cds       int
+			forParent bool
+		}{
+			{foreign, 1, true},
+			{hsync + foreign, 0, true},
+			{foreign, 0, false},
+			{foreign, 0, false},
+			{hsync + foreign, 0, true},
+			{foreign, 0, false},
+			{foreign + theirs, 2, true},
+			{hsync + foreign, 0, true},
+			{foreign, 0, false},
+			{"", 1, true},
+		} {
+			r.must(os.WriteFile(r.config.File, fmt.Appendf(nil, "$TTL 3600\n@ SOA ns h %d 3600 600 864000 300\n@ NS ns\n%s", 100*(i+1), c.apex), 0o600))
+			check := func(when string) {
+				status, _ := r.Signing()
+				forParent := slices.ContainsFunc(status.Keys, func(key KeyStatus) bool { return key.ForParent })
+				if cds := r.Snapshot().Apex().Set(dns.TypeCDS).Len(); cds != c.cds || forParent != c.forParent {
+					t.Errorf("version %d %s: %d CDS records, a key for the parent: %t", i, when, cds, forParent)
+				}
+			}
+			if i == 0 {
+				r.restart()
+			} else {
+				r.onServing = func() {
+					if !c.forParent {
+						check("as it goes into service")
+					}
+				}
+				apply, err := r.Prepare(r.config)
+				r.must(err)
+				r.must(apply())
+				r.onServing = nil
+			}
+			check("as it is read")
+			r.restart()
+			check("after a restart")
 		}
 	})
 }

@@ -84,6 +84,11 @@ type KeySet struct {
 	Imported []Public `json:"imported,omitempty"`
 	KeyTTL   Cached   `json:"key_ttl"`
 	DataTTL  Cached   `json:"data_ttl"`
+	// Grouped is set while the zone has HSYNC records. Stranded is set once they have
+	// gone and left other signers' keys behind: a DS set of just these keys would
+	// make those signers bogus, so none is for the parent.
+	Grouped  bool `json:"grouped,omitzero"`
+	Stranded bool `json:"stranded,omitzero"`
 }
 
 // Cached says how long records may stay in caches.
@@ -147,7 +152,7 @@ func (s KeySet) Use(key Key) signer.Use {
 		}
 	}
 	use.SignsKeys = use.SignsKeys && key.Role.signsKeys()
-	use.ForParent = use.ForParent && key.Role.signsKeys()
+	use.ForParent = use.ForParent && key.Role.signsKeys() && !s.Stranded
 	use.SignsData = use.SignsData && key.Role.signsData()
 	return use
 }

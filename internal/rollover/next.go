@@ -89,6 +89,8 @@ type Facts struct {
 	ForeignTTL uint32
 	// Grouped says that the zone has HSYNC records.
 	Grouped bool
+	// WrittenCDS says that the zone comes with CDS or CDNSKEY records.
+	WrittenCDS bool
 }
 
 // Mint makes and keeps a key with a tag that taken does not reject.
@@ -125,6 +127,8 @@ func (s KeySet) Next(policy Policy, facts Facts, gate Gate, now time.Time, mint 
 		gate.Group = nil
 	}
 	st := &step{KeySet: s.clone(), policy: policy, facts: facts, gate: gate, now: now, mint: mint}
+	st.Grouped = facts.Grouped
+	st.Stranded = (s.Grouped || s.Stranded) && !facts.Grouped && len(facts.Foreign) > 0 && !facts.WrittenCDS
 	spread := now.Add(policy.Propagation)
 	st.KeyTTL, st.DataTTL = st.KeyTTL.seeing(facts.KeyTTL, spread), st.DataTTL.seeing(max(facts.DataTTL, facts.KeyTTL), spread)
 	st.advance()
