@@ -34,6 +34,9 @@ func hsyncCommand() *cobra.Command {
 func showGroup(out *page, s agent.Status) {
 	if s.Process == multisigner.Ignored {
 		out.linef("%s: no HSYNC record names %s", s.Zone, s.Identity)
+		for _, alarm := range s.Alarms {
+			out.row("  ALARM", alarm)
+		}
 		return
 	}
 	out.linef("%s: %s", s.Zone, s.Process)

@@ -66,8 +66,27 @@ func (v *view) advice() (advice []string) {
 	}
 	if v.settled(Claim{Kind: anchored}) {
 		advice = append(advice, v.keyAdvice()...)
+		if hosts := v.mayChangeOver(); len(hosts) > 0 {
+			advice = append(advice, joined(hosts)+" may serve this signer's zone now")
+		}
 	}
 	return advice
+}
+
+// mayChangeOver returns this provider's servers that still serve another signer's
+// zone, once its own is fit for them.
+func (v *view) mayChangeOver() []dnsname.Name {
+	var own []dnskey.Public
+	hasDS := false
+	for _, key := range v.Signer.Keys {
+		if key.SignsData && !v.settled(Claim{Kind: published, Key: key.Public}) {
+			return nil
+		}
+		own, hasDS = append(own, key.Public), hasDS || key.SignsKeys && v.namesKey(v.Survey.Parent[0], key.Public)
+	}
+	return v.Used.from(v.Self).where(func(e Entry) bool {
+		return hasDS && v.atHost(e.Host, func(apex Apex) bool { return len(missing(apex.KeySigners, own)) == len(apex.KeySigners) }).truth == yes
+	}).Hosts()
 }
 
 // keyAdvice is for whoever rolls a KSK or an algorithm by hand.

@@ -148,3 +148,22 @@ func (v *view) checkServers(alarm func(string, ...any)) {
 		}
 	}
 }
+
+// leftBehind lists what nobody keeps up since the whole HSYNC RRset went.
+func (s State) leftBehind(f Facts) (alarms []string) {
+	plan := s.Report.Plan
+	if len(f.Roster.Providers) > 0 || !plan.has(f.Self) {
+		return nil
+	}
+	const gone = "the HSYNC records are gone, but "
+	if len(plan.Members) > 1 {
+		alarms = append(alarms, gone+"other providers had not left: put the records back, and remove providers by State OFF")
+	}
+	if plan.NSByAgents {
+		alarms = append(alarms, gone+"the agent's NS RRset still hides the owner's: put the record back with NSMgmt OWNER, and wait for idle")
+	}
+	if plan.CDS || plan.CSYNC {
+		alarms = append(alarms, gone+"the agent's CDS or CSYNC is still out: put the record back, and wait for idle")
+	}
+	return alarms
+}

@@ -151,3 +151,55 @@ func TestFoundingKeepsADSThatNobodyAccountsFor(t *testing.T) {
 	w.parent.ds = own
 	w.finish()
 }
+
+func TestDeletingTheLastRecords(t *testing.T) {
+	for name, c := range map[string]struct {
+		byAgents, alone bool
+		want            []string
+	}{
+		"as documented": {false, true, nil},
+		"under AGENT":   {true, true, []string{"hides the owner's"}},
+		"two signers":   {false, false, []string{"other providers"}},
+		"both":          {true, false, []string{"other providers", "hides the owner's"}},
+	} {
+		w, a, b := pair(t, c.byAgents)
+		if c.alone {
+			w.designate(b, false)
+			w.finish()
+		}
+		roster := w.owner.roster
+		w.owner.roster.Providers = nil
+		w.run(20)
+		status := a.outcome.Status
+		if status.Process != Ignored || a.outcome.Records != nil || !slices.EqualFunc(status.Alarms, c.want, strings.Contains) {
+			t.Errorf("%s: %+v", name, status)
+		}
+		w.owner.roster = roster
+		w.finish()
+	}
+}
+
+// The provider serves a signer's zone for a while, and then its own again.
+func TestProviderStopsSigningAndStartsAgain(t *testing.T) {
+	w, a, b := pair(t, true)
+	own := b.serving().KeySigners[0]
+	b.upstream = a
+	w.designate(b, true)
+	b.upstream = nil
+	w.run(100)
+	if !slices.Contains(w.parent.ds, own) {
+		t.Fatalf("the DS went while the provider still served its own signatures\n%s", w.story())
+	}
+	b.upstream = a
+	w.finish()
+	if slices.Contains(w.parent.ds, own) || !b.combined.Empty() {
+		t.Fatalf("with Sign=NO the combiner has %+v\n%s", b.combined, w.story())
+	}
+
+	b.upstream = nil
+	w.designate(b, true)
+	b.upstream, b.rehearses = a, true
+	w.await(b, "may serve this signer's zone now")
+	b.upstream = nil
+	w.finish()
+}

@@ -60,7 +60,7 @@ func (s State) Step(f Facts, now time.Time) Outcome {
 	case !f.Roster.names(f.Self):
 		s.Lapsed, s.Timers, s.Heard, s.Voted = s.Report.Plan.Epoch > 0, nil, nil, nil
 		s.Process, s.Started, s.Signed = "", time.Time{}, nil
-		return Outcome{State: s, Status: Status{Process: Ignored}}
+		return Outcome{State: s, Status: Status{Process: Ignored, Alarms: s.leftBehind(f)}}
 	case f.Roster.Fault != nil:
 		s.Report.Roster, s.Report.Ready, s.Report.Vote = "", nil, ""
 		if s.Started.IsZero() {

@@ -71,6 +71,8 @@ type provider struct {
 	policy   rollover.Policy
 	// upstream, if set, is whose signed zone the provider serves.
 	upstream *provider
+	// rehearses has its agent see its signer even so.
+	rehearses bool
 	// alsoOffers are name servers that it offers besides its own.
 	alsoOffers []dnsname.Name
 	// reckless has its signer ignore the gate.
@@ -215,7 +217,7 @@ func (w *world) sign(p *provider) {
 func (w *world) signerOf(p *provider) Signer {
 	s := Signer{Algorithms: p.serving().Algorithms, DataTTL: w.told.data}
 	for _, key := range p.keys.Keys {
-		if use := p.keys.Use(key); use.Published && p.upstream == nil {
+		if use := p.keys.Use(key); use.Published && (p.upstream == nil || p.rehearses) {
 			s.Keys = append(s.Keys, OwnKey{key.DNSKEY.Public, use.SignsKeys, use.SignsData, key.Role != rollover.KSK, use.ForParent})
 		}
 	}

@@ -75,7 +75,7 @@ func collect(a *agent.Agent, out chan<- prometheus.Metric) {
 	peers := map[dnsname.Name]float64{}
 	for _, z := range a.Zones() {
 		status := z.Status()
-		if status.Process == multisigner.Ignored {
+		if status.Process == multisigner.Ignored && len(status.Alarms) == 0 {
 			continue
 		}
 		zone, late := status.Zone.String(), time.Duration(0)
