@@ -39,8 +39,7 @@ func TestMainJob(t *testing.T) {
 		t.Fatalf("keygen: %v\n%s", err, made)
 	}
 	server := testbed.StartCoreDNS(t, dir, strings.NewReplacer(
-		":1053", fmt.Sprint(":", port), ":5302", fmt.Sprint(":", updatePort),
-		"to 127.0.0.1", "to "+testbed.Addr(testbed.Port(t))).Replace(read("corefile.example")))
+		":1053", fmt.Sprint(":", port), ":5302", fmt.Sprint(":", updatePort)).Replace(read("corefile.example")))
 
 	dig := func(pattern string, args ...string) {
 		t.Helper()
