@@ -15,6 +15,7 @@ import (
 // HSync is the handler for a server block's combiners and agent.
 type HSync struct {
 	Next plugin.Handler
+	*host.Readiness
 
 	combined map[dnsname.Name]*combinedZone
 	// strangers logs what anyone can cause.

@@ -25,7 +25,7 @@ var roles = map[string]func(*caddy.Controller, *host.Block, *HSync) error{
 
 func setup(c *caddy.Controller) error {
 	block := host.BlockOf(c)
-	handler := &HSync{combined: map[dnsname.Name]*combinedZone{}, strangers: host.NewQuietLog(log, time.Now)}
+	handler := &HSync{Readiness: block.Readiness(), combined: map[dnsname.Name]*combinedZone{}, strangers: host.NewQuietLog(log, time.Now)}
 	for c.Next() {
 		if !c.NextArg() || roles[c.Val()] == nil {
 			return plugin.Error(pluginName, c.Err("usage: hsync combiner|agent ..."))

@@ -18,6 +18,7 @@ import (
 // ParentSync is the handler. It takes error reports, and passes all else on.
 type ParentSync struct {
 	Next plugin.Handler
+	*host.Readiness
 
 	team     *team
 	backends host.Backends

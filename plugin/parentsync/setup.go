@@ -38,7 +38,7 @@ type directive struct {
 
 func setup(c *caddy.Controller) error {
 	block := host.BlockOf(c)
-	handler := &ParentSync{team: host.Once(block, teamKey{}, func() *team { return newTeam(block) })}
+	handler := &ParentSync{Readiness: block.Readiness(), team: host.Once(block, teamKey{}, func() *team { return newTeam(block) })}
 	byZone := map[dnsname.Name]*directive{}
 	for c.Next() {
 		where, args := host.Where(c), c.RemainingArgs()
