@@ -5,7 +5,6 @@ package childscan
 import (
 	"context"
 	"fmt"
-	"sync/atomic"
 	"time"
 
 	"github.com/coredns/coredns/plugin"
@@ -21,19 +20,15 @@ import (
 // ChildScan is the handler for a server block's scanners.
 type ChildScan struct {
 	Next plugin.Handler
+	*host.Readiness
 
 	services map[dnsname.Name]*service
-	block    *host.Block
-	started  atomic.Bool
 }
 
 var _ host.Offerer = (*ChildScan)(nil)
 
 // Name implements plugin.Handler.
 func (*ChildScan) Name() string { return pluginName }
-
-// Ready implements ready.Readiness.
-func (c *ChildScan) Ready() bool { return c.started.Load() || c.block.Reloaded() }
 
 // Scanners lists the block's scanners, for the admin API. It is for the Load stage and later.
 func (c *ChildScan) Scanners() []*scanner.Scanner {

@@ -47,7 +47,7 @@ type service struct {
 
 func setup(c *caddy.Controller) error {
 	block := host.BlockOf(c)
-	handler := &ChildScan{block: block, services: map[dnsname.Name]*service{}}
+	handler := &ChildScan{Readiness: block.Readiness(), services: map[dnsname.Name]*service{}}
 	for c.Next() {
 		s, err := parse(c)
 		if err == nil && handler.services[s.origin] != nil {
@@ -59,7 +59,6 @@ func setup(c *caddy.Controller) error {
 		handler.services[s.origin] = s
 		block.At(s.where, host.Link, pluginName, func() error { return s.link(block) })
 	}
-	block.On(host.Activate, pluginName, func() error { handler.started.Store(true); return nil })
 	block.Add(handler, func(next plugin.Handler) { handler.Next = next })
 	return nil
 }

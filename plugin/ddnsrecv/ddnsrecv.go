@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
-	"sync/atomic"
 	"time"
 
 	"github.com/coredns/coredns/plugin"
@@ -26,14 +25,13 @@ import (
 // DDNSRecv is the handler for a server block's receivers.
 type DDNSRecv struct {
 	Next plugin.Handler
+	*host.Readiness
 
 	services []*service
 	// strangers logs what anyone can cause.
 	strangers *host.QuietLog
 	// besideDynupdate holds the zones whose UPDATEs are for the stock plugin.
 	besideDynupdate plugin.Zones
-	block           *host.Block
-	started         atomic.Bool
 }
 
 var _ host.Offerer = (*DDNSRecv)(nil)
@@ -42,9 +40,6 @@ func newHandler() *DDNSRecv { return &DDNSRecv{strangers: host.NewQuietLog(log, 
 
 // Name implements plugin.Handler.
 func (*DDNSRecv) Name() string { return pluginName }
-
-// Ready implements ready.Readiness.
-func (d *DDNSRecv) Ready() bool { return d.started.Load() || d.block.Reloaded() }
 
 func (d *DDNSRecv) find(origin dnsname.Name) *service {
 	for _, s := range d.services {

@@ -48,7 +48,7 @@ type service struct {
 func setup(c *caddy.Controller) error {
 	block := host.BlockOf(c)
 	handler := newHandler()
-	handler.block, handler.besideDynupdate = block, block.ZonesOf("dynupdate", 0)
+	handler.Readiness, handler.besideDynupdate = block.Readiness(), block.ZonesOf("dynupdate", 0)
 	for c.Next() {
 		s, err := parse(c, block)
 		if err == nil && handler.find(s.Origin) != nil {
@@ -61,7 +61,6 @@ func setup(c *caddy.Controller) error {
 		block.At(s.where, host.Open, pluginName, func() error { return s.open(block) })
 		block.At(s.where, host.Link, pluginName, func() error { return s.link(block) })
 	}
-	block.On(host.Activate, pluginName, func() error { handler.started.Store(true); return nil })
 	// From CoreDNS 1.15 on, an UPDATE to the ordinary port can be told where to go.
 	if config, ok := any(block.Config).(interface{ AllowOpcode(int) }); ok {
 		config.AllowOpcode(dns.OpcodeUpdate)

@@ -4,7 +4,6 @@ package dsync
 
 import (
 	"context"
-	"sync/atomic"
 
 	"github.com/coredns/coredns/plugin"
 	"github.com/coredns/coredns/plugin/transfer"
@@ -19,19 +18,15 @@ import (
 // DSync answers for the records that are not part of a live zone.
 type DSync struct {
 	Next plugin.Handler
+	*host.Readiness
 
-	zones   map[dnsname.Name]*announcer
-	block   *host.Block
-	started atomic.Bool
+	zones map[dnsname.Name]*announcer
 }
 
 var _ transfer.Transferer = (*DSync)(nil)
 
 // Name implements plugin.Handler.
 func (*DSync) Name() string { return pluginName }
-
-// Ready implements ready.Readiness.
-func (d *DSync) Ready() bool { return d.started.Load() || d.block.Reloaded() }
 
 // ServeDNS implements plugin.Handler.
 func (d *DSync) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg) (int, error) {

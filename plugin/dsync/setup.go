@@ -26,7 +26,7 @@ func init() { plugin.Register(pluginName, setup) }
 
 func setup(c *caddy.Controller) error {
 	block := host.BlockOf(c)
-	handler := &DSync{block: block, zones: map[dnsname.Name]*announcer{}}
+	handler := &DSync{Readiness: block.Readiness(), zones: map[dnsname.Name]*announcer{}}
 	for c.Next() {
 		a, err := parse(c, block)
 		if err == nil && handler.zones[a.origin] != nil {
@@ -38,7 +38,6 @@ func setup(c *caddy.Controller) error {
 		handler.zones[a.origin] = a
 		block.At(a.where, host.Link, pluginName, func() error { return a.link(block) })
 	}
-	block.On(host.Activate, pluginName, func() error { handler.started.Store(true); return nil })
 	block.Add(handler, func(next plugin.Handler) { handler.Next = next })
 	return nil
 }
