@@ -203,6 +203,14 @@ func (b *boltTx) verified(table Table, key, stored []byte) (string, error) {
 	return string(stored[:end]), nil
 }
 
+func (b *boltTx) Tables() (tables []Table, err error) {
+	err = b.tx.ForEach(func(name []byte, _ *bolt.Bucket) error {
+		tables = append(tables, Table(name))
+		return nil
+	})
+	return tables, err
+}
+
 func (b *boltTx) Get(table Table, key string) (string, bool, error) {
 	bucket := b.tx.Bucket([]byte(table))
 	if bucket == nil {

@@ -25,6 +25,8 @@ type Store interface {
 
 // Reader reads within a transaction.
 type Reader interface {
+	// Tables lists, in order, the tables that may hold keys.
+	Tables() ([]Table, error)
 	Get(table Table, key string) (value string, found bool, err error)
 	// Scan visits, in order, the keys that have prefix and are not before
 	// from, until visit returns false. Visit must not write.
