@@ -46,8 +46,10 @@ type embedded struct{ db *bolt.DB }
 
 // Open opens the embedded store in dir, and makes it if there is none. It holds
 // private keys, so only its owner may read it.
-func Open(dir string) (Store, error) {
-	path := filepath.Join(dir, FileName)
+func Open(dir string) (Store, error) { return OpenFile(filepath.Join(dir, FileName)) }
+
+// OpenFile is Open for a file of any name.
+func OpenFile(path string) (Store, error) {
 	info, err := os.Stat(path)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
