@@ -1,6 +1,6 @@
 // Package answer is the one authoritative answering algorithm: RFC 1034 section
 // 4.3.2 with DNAME (RFC 6672), DNSSEC (RFC 4035 section 3.1, RFC 5155 section
-// 7.2) and DELEG (draft-ietf-deleg-09 section 5.2). It reads a zone.View and
+// 7.2) and DELEG (draft-ietf-deleg-09 section 5.2). It reads a zoneview.View and
 // does no I/O.
 package answer
 
@@ -10,7 +10,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/dnsname"
-	"github.com/zonecut/zonecut/internal/zone"
+	"github.com/zonecut/zonecut/internal/zoneview"
 	"github.com/zonecut/zonecut/rr"
 )
 
@@ -69,13 +69,13 @@ func (r *Result) Authoritative() bool { return r.Referral == NoReferral || len(r
 type lookup struct {
 	Query
 	Result
-	view   zone.View
-	apex   zone.Owner
+	view   zoneview.View
+	apex   zoneview.Owner
 	proven []dnsname.Name // owners of the NSEC or NSEC3 records in the result
 }
 
 // Lookup answers a query for a name within the zone.
-func Lookup(view zone.View, query Query) *Result {
+func Lookup(view zoneview.View, query Query) *Result {
 	apex, ok := view.Find(view.Origin())
 	if !ok {
 		return &Result{Rcode: dns.RcodeServerFailure}
@@ -112,7 +112,7 @@ func (l *lookup) resolve(name dnsname.Name) (target dnsname.Name, isAlias bool) 
 		if !exists {
 			return l.expandWildcard(owner.Name(), name)
 		}
-		if owner = next; zone.Delegates(owner) {
+		if owner = next; zoneview.Delegates(owner) {
 			l.meetCut(owner, name)
 			return dnsname.Root, false
 		}
@@ -126,7 +126,7 @@ func (l *lookup) resolve(name dnsname.Name) (target dnsname.Name, isAlias bool) 
 }
 
 // answerFrom puts the records that an ordinary owner has for the query into the answer.
-func (l *lookup) answerFrom(owner zone.Owner) (target dnsname.Name, isAlias, found bool) {
+func (l *lookup) answerFrom(owner zoneview.Owner) (target dnsname.Name, isAlias, found bool) {
 	start := len(l.Answer)
 	if l.addMatches(owner, owner.Types) {
 		l.addAddressesFor(l.Answer[start:])
@@ -141,7 +141,7 @@ func (l *lookup) answerFrom(owner zone.Owner) (target dnsname.Name, isAlias, fou
 }
 
 // addMatches adds the RRsets that QTYPE selects, and reports whether there were any.
-func (l *lookup) addMatches(owner zone.Owner, visible func() []uint16) bool {
+func (l *lookup) addMatches(owner zoneview.Owner, visible func() []uint16) bool {
 	start := len(l.Answer)
 	switch l.Type {
 	case dns.TypeRRSIG:
@@ -169,7 +169,7 @@ func (l *lookup) expandWildcard(encloser, name dnsname.Name) (target dnsname.Nam
 	}
 	start, found := len(l.Answer), false
 	// A delegation is never made up from a wildcard, and it occludes the rest.
-	if !zone.Delegates(wildcard) {
+	if !zoneview.Delegates(wildcard) {
 		target, isAlias, found = l.answerFrom(wildcard)
 	}
 	if !found {
@@ -187,7 +187,7 @@ func (l *lookup) expandWildcard(encloser, name dnsname.Name) (target dnsname.Nam
 }
 
 // redirect answers for a name below a DNAME (RFC 6672 section 3.2).
-func (l *lookup) redirect(owner zone.Owner, name dnsname.Name) (target dnsname.Name, isAlias bool) {
+func (l *lookup) redirect(owner zoneview.Owner, name dnsname.Name) (target dnsname.Name, isAlias bool) {
 	set := l.appendSet(nil, owner, dns.TypeDNAME)
 	if !slices.ContainsFunc(l.Answer, func(held dns.RR) bool { return dns.IsDuplicate(held, set[0]) }) {
 		l.Answer = append(l.Answer, set...)
@@ -226,7 +226,7 @@ func (l *lookup) addSOA() {
 }
 
 // appendSet appends an RRset and, for a client that wants them, its signatures.
-func (l *lookup) appendSet(out []dns.RR, owner zone.Owner, rrtype uint16) []dns.RR {
+func (l *lookup) appendSet(out []dns.RR, owner zoneview.Owner, rrtype uint16) []dns.RR {
 	start := len(out)
 	if out = owner.AppendRecords(out, rrtype); l.DO && len(out) > start {
 		out = owner.AppendSignatures(out, rrtype)

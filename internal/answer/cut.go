@@ -6,12 +6,12 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/dnsname"
-	"github.com/zonecut/zonecut/internal/zone"
+	"github.com/zonecut/zonecut/internal/zoneview"
 	"github.com/zonecut/zonecut/rr"
 )
 
 // meetCut answers for a name at or below a zone cut (deleg-09 section 5.2).
-func (l *lookup) meetCut(cut zone.Owner, name dnsname.Name) {
+func (l *lookup) meetCut(cut zoneview.Owner, name dnsname.Name) {
 	l.MetCut = true
 	atCut := cut.Name() == name
 	switch {
@@ -30,20 +30,20 @@ func (l *lookup) meetCut(cut zone.Owner, name dnsname.Name) {
 }
 
 // answerAsParent answers from the types that the parent holds with authority.
-func (l *lookup) answerAsParent(cut zone.Owner) {
+func (l *lookup) answerAsParent(cut zoneview.Owner) {
 	visible := func() []uint16 {
-		return slices.DeleteFunc(cut.Types(), func(rrtype uint16) bool { return !zone.AuthoritativeAtCut(rrtype) })
+		return slices.DeleteFunc(cut.Types(), func(rrtype uint16) bool { return !zoneview.AuthoritativeAtCut(rrtype) })
 	}
 	// ANY must not pick DS and leave DELEG out: the two are treated alike.
 	l.AllOfANY = true
-	if (l.Type == dns.TypeANY || zone.AuthoritativeAtCut(l.Type)) && l.addMatches(cut, visible) {
+	if (l.Type == dns.TypeANY || zoneview.AuthoritativeAtCut(l.Type)) && l.addMatches(cut, visible) {
 		return
 	}
 	l.addSOA()
 	l.proveTypes(cut.Name())
 }
 
-func (l *lookup) referByDELEG(cut zone.Owner) {
+func (l *lookup) referByDELEG(cut zoneview.Owner) {
 	l.Referral = DELEGReferral
 	l.Authority = l.appendSet(l.Authority, cut, rr.TypeDELEG)
 	// Revisions after -09 want the bitmap even beside both DELEG and DS.
@@ -52,7 +52,7 @@ func (l *lookup) referByDELEG(cut zone.Owner) {
 	}
 }
 
-func (l *lookup) referByNS(cut zone.Owner) {
+func (l *lookup) referByNS(cut zoneview.Owner) {
 	l.Referral = NSReferral
 	start := len(l.Authority)
 	l.Authority = cut.AppendRecords(l.Authority, dns.TypeNS)
@@ -73,7 +73,7 @@ func (l *lookup) referByNS(cut zone.Owner) {
 }
 
 // addDS adds the DS set for a client that validates, and reports whether it did.
-func (l *lookup) addDS(cut zone.Owner) bool {
+func (l *lookup) addDS(cut zoneview.Owner) bool {
 	start := len(l.Authority)
 	if l.DO {
 		l.Authority = l.appendSet(l.Authority, cut, dns.TypeDS)
@@ -94,14 +94,14 @@ func (l *lookup) addAddressesFor(records []dns.RR) {
 		if !ok || slices.Contains(added, host.Name()) {
 			continue
 		}
-		if _, belowCut := zone.CutAt(l.view, host.Name()); !belowCut || rrtype == dns.TypeNS {
+		if _, belowCut := zoneview.CutAt(l.view, host.Name()); !belowCut || rrtype == dns.TypeNS {
 			added = append(added, host.Name())
 			l.addOptionalAddresses(host)
 		}
 	}
 }
 
-func (l *lookup) findHost(record dns.RR) (zone.Owner, bool) {
+func (l *lookup) findHost(record dns.RR) (zoneview.Owner, bool) {
 	name, ok := targetOf(record)
 	if !ok || !name.Within(l.view.Origin()) {
 		return nil, false
@@ -109,7 +109,7 @@ func (l *lookup) findHost(record dns.RR) (zone.Owner, bool) {
 	return l.view.Find(name)
 }
 
-func (l *lookup) addOptionalAddresses(host zone.Owner) {
+func (l *lookup) addOptionalAddresses(host zoneview.Owner) {
 	for _, rrtype := range []uint16{dns.TypeA, dns.TypeAAAA} {
 		if set := l.appendSet(nil, host, rrtype); len(set) > 0 {
 			l.Optional = append(l.Optional, set)

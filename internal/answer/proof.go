@@ -6,7 +6,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/dnsname"
-	"github.com/zonecut/zonecut/internal/zone"
+	"github.com/zonecut/zonecut/internal/zoneview"
 )
 
 // proveTypes proves which types an existing name has.
@@ -67,13 +67,13 @@ func (l *lookup) addNSEC(name dnsname.Name) {
 }
 
 // findNSEC3 returns the owner of the NSEC3 that matches or covers name, or nil.
-func (l *lookup) findNSEC3(params zone.NSEC3Params, name dnsname.Name) (owner zone.Owner, matches bool) {
+func (l *lookup) findNSEC3(params zoneview.NSEC3Params, name dnsname.Name) (owner zoneview.Owner, matches bool) {
 	hashed := params.HashedName(l.view.Origin(), name)
 	owner, ok := l.view.NSEC3Before(hashed)
 	return owner, ok && owner.Name() == hashed
 }
 
-func (l *lookup) addProof(owner zone.Owner, rrtype uint16) {
+func (l *lookup) addProof(owner zoneview.Owner, rrtype uint16) {
 	if !slices.Contains(l.proven, owner.Name()) {
 		l.proven = append(l.proven, owner.Name())
 		l.Authority = l.appendSet(l.Authority, owner, rrtype)

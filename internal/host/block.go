@@ -1,116 +1,42 @@
+// Package host is where the suite's plugins meet CoreDNS and each other.
+//
+// It gives them start-up in stages, resources that outlive a reload, and the
+// small interfaces by which they find each other. Parsing a Corefile opens
+// nothing, and a reload that fails leaves the running configuration as it was.
 package host
 
 import (
-	"bytes"
-	"path/filepath"
-
 	"github.com/coredns/caddy"
-	"github.com/coredns/caddy/caddyfile"
-	"github.com/coredns/coredns/core/dnsserver"
-	"github.com/coredns/coredns/plugin"
+	clog "github.com/coredns/coredns/plugin/pkg/log"
 
-	"github.com/zonecut/zonecut/internal/stock"
+	"github.com/zonecut/zonecut/internal/host/base"
 )
+
+var log = clog.NewWithPlugin("zonecut")
 
 // Block is a server block of a Corefile.
 type Block struct {
-	Config *dnsserver.Config
+	*base.Block
 	// Settings are complete once the `zonecut` directive is parsed.
 	Settings *Settings
-
-	instance   *instance
-	controller *caddy.Controller
-	backends   map[string]*stock.Backend
 }
 
 // BlockOf returns the block that c is parsing.
-func BlockOf(c *caddy.Controller) *Block {
-	i, config := instanceOf(c), dnsserver.GetConfig(c)
-	for _, known := range i.blocks {
-		if known.Config == config {
-			return known
-		}
-	}
-	b := &Block{Config: config, instance: i, controller: c, backends: map[string]*stock.Backend{}}
-	b.Settings = defaultSettings(b)
-	i.blocks = append(i.blocks, b)
-	return b
-}
+func BlockOf(c *caddy.Controller) *Block { return extend(base.BlockOf(c)) }
 
-// Blocks lists the Corefile's blocks that have one of the suite's directives.
-func (b *Block) Blocks() []*Block { return b.instance.blocks }
-
-// Reloaded reports whether the block came with a reload. Until it is in service
-// it has no say in readiness: another serves, and if the reload fails, the ready
-// plugin keeps asking the discarded handlers.
-func (b *Block) Reloaded() bool { return !b.instance.firstStart }
-
-// Add puts a handler into the block's chain; link is given the one after it.
-func (b *Block) Add(handler plugin.Handler, link func(next plugin.Handler)) {
-	b.Config.AddPlugin(func(next plugin.Handler) plugin.Handler {
-		link(next)
-		b.instance.schedule(b.controller)
-		// The chain is built from its end, so the backends are there by now.
-		for _, later := range b.Config.Handlers() {
-			if backend, ok := stock.Adapt(later); ok {
-				b.backends[later.Name()] = backend
-			}
-		}
-		return handler
+func extend(plain *base.Block) *Block {
+	return base.Extension(plain, func() *Block {
+		b := &Block{Block: plain}
+		b.Settings = defaultSettings(b)
+		return b
 	})
 }
 
-// Path resolves a path from the Corefile against CoreDNS's root.
-func (b *Block) Path(path string) string {
-	if !filepath.IsAbs(path) {
-		path = filepath.Join(b.Config.Root, path)
+// Blocks lists the Corefile's blocks that have one of the suite's directives.
+func (b *Block) Blocks() []*Block {
+	var blocks []*Block
+	for _, plain := range b.Block.Blocks() {
+		blocks = append(blocks, extend(plain))
 	}
-	if absolute, err := filepath.Abs(path); err == nil {
-		return absolute
-	}
-	return path
-}
-
-// Find returns the block's handlers that are a T, in the order of the chain.
-// It is for the Link stage and later.
-func Find[T any](b *Block) []T {
-	var found []T
-	for _, handler := range b.Config.Handlers() {
-		if match, ok := handler.(T); ok {
-			found = append(found, match)
-		}
-	}
-	return found
-}
-
-// Uses returns the arguments of each use of a directive in the block. It is the
-// only way to learn of a plugin that has no handler, or hides its zones.
-func (b *Block) Uses(directive string) [][]string {
-	if b.instance.caddy == nil {
-		return nil
-	}
-	input := b.instance.caddy.Caddyfile()
-	blocks, err := caddyfile.Parse(input.Path(), bytes.NewReader(input.Body()), dnsserver.Directives)
-	if err != nil || b.controller.ServerBlockIndex >= len(blocks) {
-		return nil
-	}
-	var uses [][]string
-	tokens := caddyfile.NewDispenserTokens(input.Path(), blocks[b.controller.ServerBlockIndex].Tokens[directive])
-	for tokens.Next() {
-		uses = append(uses, tokens.RemainingArgs())
-		for tokens.NextBlock() {
-			tokens.RemainingArgs()
-		}
-	}
-	return uses
-}
-
-// ZonesOf returns the zones that a stock directive names, after its first skip
-// arguments, or that it takes from the block.
-func (b *Block) ZonesOf(directive string, skip int) plugin.Zones {
-	var zones plugin.Zones
-	for _, args := range b.Uses(directive) {
-		zones = append(zones, plugin.OriginsFromArgsOrServerBlock(args[min(skip, len(args)):], b.controller.ServerBlockKeys)...)
-	}
-	return zones
+	return blocks
 }

@@ -60,6 +60,8 @@ type route struct {
 	service Service
 }
 
+type portsKey struct{}
+
 type listenerKey struct {
 	addr   netip.AddrPort
 	secure bool
@@ -107,7 +109,8 @@ func (b *Block) listen(addr netip.AddrPort, limits listener.Limits, config *tls.
 	if key.secure {
 		scheme = transport.TLS
 	}
-	p, known := b.instance.ports[addr]
+	ports := Once(b, portsKey{}, func() map[netip.AddrPort]*port { return map[netip.AddrPort]*port{} })
+	p, known := ports[addr]
 	if known && p.secure != key.secure {
 		return fmt.Errorf("cannot listen on %s both with and without TLS", addr)
 	}
@@ -118,7 +121,7 @@ func (b *Block) listen(addr netip.AddrPort, limits listener.Limits, config *tls.
 		}
 		socket.SetDropped(func(reason listener.DropReason) { droppedCount.WithLabelValues(addr.String(), string(reason)).Inc() })
 		p = &port{server: &dnsserver.Server{Addr: scheme + "://" + addr.String()}, limits: limits, secure: key.secure}
-		b.instance.ports[addr] = p
+		ports[addr] = p
 		b.On(Activate, "zonecut", func() error {
 			socket.config.Store(config)
 			socket.SetLimits(p.limits)

@@ -59,7 +59,7 @@ func tsigClashes(sites []Site) map[string]string {
 	type use struct{ server, name string }
 	first, clashes := map[use]*dnsserver.Config{}, map[string]string{}
 	for _, site := range sites {
-		for server := range site.servers {
+		for server := range site.Servers {
 			for name, secret := range site.TsigSecret {
 				if other, known := first[use{server, name}]; !known {
 					first[use{server, name}] = site.Config

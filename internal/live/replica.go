@@ -11,6 +11,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/structure"
 	"github.com/zonecut/zonecut/internal/xfr"
 	"github.com/zonecut/zonecut/internal/zone"
 	"github.com/zonecut/zonecut/internal/zonecheck"
@@ -58,7 +59,7 @@ func (r replica) Confirm(expires time.Time) {
 func (r replica) Take(transfer *xfr.Transfer, expires time.Time) error {
 	report := zonecheck.Report{Limit: zonecheck.LogLimit}
 	if transfer.Zone != nil {
-		report.Structure(transfer.Zone)
+		structure.Check(&report, transfer.Zone)
 		report.DELEG(transfer.Zone)
 		if err := report.Err(zonecheck.Error); err != nil {
 			return err
@@ -153,6 +154,6 @@ func (d *draft) takeChanges(table *overrides, transfer *xfr.Transfer, report *zo
 		touched[s.name] = struct{}{}
 	}
 	d.put(d.txn.Origin(), transfer.SOA.Set())
-	report.Edited(d.txn, slices.Collect(maps.Keys(touched)))
+	structure.CheckEdited(report, d.txn, slices.Collect(maps.Keys(touched)))
 	return report.Err(zonecheck.Error)
 }

@@ -7,7 +7,7 @@ import (
 	"github.com/coredns/coredns/plugin/secondary"
 
 	"github.com/zonecut/zonecut/internal/dnsname"
-	"github.com/zonecut/zonecut/internal/zone"
+	"github.com/zonecut/zonecut/internal/zoneview"
 )
 
 // Backend is a stock plugin that holds zones.
@@ -75,7 +75,7 @@ func (b *Backend) Origins() []dnsname.Name {
 
 // ZoneOf returns the closest zone that encloses name. Its view is nil while it
 // has nothing to serve.
-func (b *Backend) ZoneOf(name dnsname.Name) (origin dnsname.Name, view zone.View, found bool) {
+func (b *Backend) ZoneOf(name dnsname.Name) (origin dnsname.Name, view zoneview.View, found bool) {
 	origin, z, found := b.find(name)
 	return origin, viewOf(origin, z), found
 }

@@ -1,5 +1,5 @@
 // Package stock shows the zones of CoreDNS's file, auto and secondary plugins as
-// zone.Views. It reads their trees in place, and keeps no copy.
+// zoneview.Views. It reads their trees in place, and keeps no copy.
 package stock
 
 import (
@@ -11,7 +11,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/dnsname"
-	"github.com/zonecut/zonecut/internal/zone"
+	"github.com/zonecut/zonecut/internal/zoneview"
 )
 
 // view is one version of a stock zone, which replaces its tree whole on a reload.
@@ -22,7 +22,7 @@ type view struct {
 }
 
 // viewOf returns nil for a zone that has not loaded or has expired.
-func viewOf(origin dnsname.Name, z *file.Zone) zone.View {
+func viewOf(origin dnsname.Name, z *file.Zone) zoneview.View {
 	if z == nil {
 		return nil
 	}
@@ -35,7 +35,7 @@ func viewOf(origin dnsname.Name, z *file.Zone) zone.View {
 }
 
 // SameVersion reports whether two views show one version of one stock zone.
-func SameVersion(a, b zone.View) bool {
+func SameVersion(a, b zoneview.View) bool {
 	x, isStock := a.(*view)
 	y, alsoStock := b.(*view)
 	return isStock && alsoStock && x.tree == y.tree
@@ -43,7 +43,7 @@ func SameVersion(a, b zone.View) bool {
 
 func (v *view) Origin() dnsname.Name { return v.origin }
 
-func (v *view) Find(name dnsname.Name) (zone.Owner, bool) {
+func (v *view) Find(name dnsname.Name) (zoneview.Owner, bool) {
 	text := name.String()
 	elem, found := v.tree.Next(text)
 	switch {
@@ -57,7 +57,7 @@ func (v *view) Find(name dnsname.Name) (zone.Owner, bool) {
 
 var noRecords = &tree.Elem{}
 
-func (v *view) owner(name dnsname.Name, elem *tree.Elem) zone.Owner {
+func (v *view) owner(name dnsname.Name, elem *tree.Elem) zoneview.Owner {
 	if name == v.origin {
 		return apexOwner{owner{name, elem}, &v.apex}
 	}
@@ -65,12 +65,12 @@ func (v *view) owner(name dnsname.Name, elem *tree.Elem) zone.Owner {
 }
 
 // ownerOf reports false for records outside the zone, which `file` loads too.
-func (v *view) ownerOf(elem *tree.Elem) (zone.Owner, bool) {
+func (v *view) ownerOf(elem *tree.Elem) (zoneview.Owner, bool) {
 	name, err := dnsname.Parse(elem.Name())
 	return v.owner(name, elem), err == nil && name.Within(v.origin)
 }
 
-func (v *view) NSECBefore(name dnsname.Name) (zone.Owner, bool) {
+func (v *view) NSECBefore(name dnsname.Name) (zoneview.Owner, bool) {
 	if apex, _ := v.Find(v.origin); apex.Has(dns.TypeNSEC) {
 		if elem := lastNSEC(v.tree.Root, name.String()); elem != nil {
 			return v.ownerOf(elem)
@@ -95,18 +95,18 @@ func lastNSEC(node *tree.Node, name string) *tree.Elem {
 }
 
 // The stock backends refuse zones with NSEC3.
-func (*view) NSEC3() (zone.NSEC3Params, bool)             { return zone.NSEC3Params{}, false }
-func (*view) NSEC3Before(dnsname.Name) (zone.Owner, bool) { return nil, false }
+func (*view) NSEC3() (zoneview.NSEC3Params, bool)             { return zoneview.NSEC3Params{}, false }
+func (*view) NSEC3Before(dnsname.Name) (zoneview.Owner, bool) { return nil, false }
 
-func (v *view) Owners() iter.Seq[zone.Owner] {
-	return func(yield func(zone.Owner) bool) {
+func (v *view) Owners() iter.Seq[zoneview.Owner] {
+	return func(yield func(zoneview.Owner) bool) {
 		if apex, _ := v.Find(v.origin); yield(apex) {
 			v.walk(v.tree.Root, yield)
 		}
 	}
 }
 
-func (v *view) walk(node *tree.Node, yield func(zone.Owner) bool) bool {
+func (v *view) walk(node *tree.Node, yield func(zoneview.Owner) bool) bool {
 	for ; node != nil; node = node.Right {
 		if !v.walk(node.Left, yield) {
 			return false

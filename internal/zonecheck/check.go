@@ -9,7 +9,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/dnsname"
-	"github.com/zonecut/zonecut/internal/zone"
+	"github.com/zonecut/zonecut/internal/zoneview"
 )
 
 // Severity says what a finding means for serving the zone.
@@ -71,7 +71,8 @@ func (r *Report) Add(finding Finding) {
 	r.Findings = append(r.Findings, finding)
 }
 
-func (r *Report) add(severity Severity, owner zone.Owner, rrtype uint16, text string) {
+// At records a finding about an owner's records of a type.
+func (r *Report) At(severity Severity, owner zoneview.Owner, rrtype uint16, text string) {
 	r.Add(Finding{Severity: severity, Name: owner.Name(), Type: rrtype, Text: text})
 }
 
@@ -116,27 +117,29 @@ func (r *Report) Log(log Logger) {
 	}
 }
 
-// place is an owner with the cut or DNAME that occludes it, or nil.
-type place struct {
-	zone.Owner
-	occluder zone.Owner
-	apex     bool
+// Place is an owner with the cut or DNAME that occludes it, or nil.
+type Place struct {
+	zoneview.Owner
+	Occluder zoneview.Owner
+	Apex     bool
 }
 
-func (p place) isCut() bool { return !p.apex && p.occluder == nil && zone.Delegates(p) }
+// IsCut reports whether the owner is a zone cut that nothing occludes.
+func (p Place) IsCut() bool { return !p.Apex && p.Occluder == nil && zoneview.Delegates(p) }
 
-func places(view zone.View) iter.Seq[place] {
-	return func(yield func(place) bool) {
-		var occluder zone.Owner
+// Places yields the owners of a zone in canonical order.
+func Places(view zoneview.View) iter.Seq[Place] {
+	return func(yield func(Place) bool) {
+		var occluder zoneview.Owner
 		for owner := range view.Owners() {
 			if occluder != nil && !owner.Name().Below(occluder.Name()) {
 				occluder = nil
 			}
-			here := place{Owner: owner, occluder: occluder, apex: owner.Name() == view.Origin()}
+			here := Place{Owner: owner, Occluder: occluder, Apex: owner.Name() == view.Origin()}
 			if !yield(here) {
 				return
 			}
-			if here.isCut() || occluder == nil && owner.Has(dns.TypeDNAME) {
+			if here.IsCut() || occluder == nil && owner.Has(dns.TypeDNAME) {
 				occluder = owner
 			}
 		}

@@ -7,6 +7,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/structure"
 	"github.com/zonecut/zonecut/internal/zone"
 	"github.com/zonecut/zonecut/internal/zonecheck"
 	"github.com/zonecut/zonecut/internal/zonefile"
@@ -46,7 +47,7 @@ func Load(path string, origin dnsname.Name, options Options) (*Loaded, error) {
 		return loaded, err
 	}
 	loaded.Zone = builder.Snapshot()
-	loaded.Report.Structure(loaded.Zone)
+	structure.Check(&loaded.Report, loaded.Zone)
 	loaded.Report.DELEG(loaded.Zone)
 	locate(loaded.Report.Findings, path, origin)
 	return loaded, nil

@@ -11,7 +11,7 @@ import (
 
 	"github.com/zonecut/zonecut/internal/answer"
 	"github.com/zonecut/zonecut/internal/dnsname"
-	"github.com/zonecut/zonecut/internal/host"
+	"github.com/zonecut/zonecut/internal/host/base"
 	"github.com/zonecut/zonecut/rr"
 )
 
@@ -20,13 +20,13 @@ type Deleg struct {
 	Next plugin.Handler
 
 	where   string
-	block   *host.Block
+	block   *base.Block
 	zones   map[dnsname.Name]struct{}
 	draft09 bool
 
-	backends host.Backends
+	backends base.Backends
 	// neighbours are the backends of every block, this one's too.
-	neighbours []host.Backends
+	neighbours []base.Backends
 	started    atomic.Bool
 }
 

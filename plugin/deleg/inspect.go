@@ -9,8 +9,8 @@ import (
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/stock"
 	"github.com/zonecut/zonecut/internal/watch"
-	"github.com/zonecut/zonecut/internal/zone"
 	"github.com/zonecut/zonecut/internal/zonecheck"
+	"github.com/zonecut/zonecut/internal/zoneview"
 )
 
 const inspectEvery = time.Second
@@ -19,7 +19,7 @@ const inspectEvery = time.Second
 // when they reload. livezone checks its own.
 type inspector struct {
 	deleg *Deleg
-	seen  map[dnsname.Name]zone.View
+	seen  map[dnsname.Name]zoneview.View
 }
 
 func newInspector(d *Deleg) *inspector { return &inspector{deleg: d} }
@@ -32,7 +32,7 @@ func (i *inspector) follow(ctx context.Context) {
 // inspect reports on the versions that are new, and returns an error for those
 // whose referrals would not validate.
 func (i *inspector) inspect() (err error) {
-	now := map[dnsname.Name]zone.View{}
+	now := map[dnsname.Name]zoneview.View{}
 	for _, backend := range i.deleg.backends {
 		if _, isStock := backend.(*stock.Backend); !isStock {
 			continue
@@ -51,7 +51,7 @@ func (i *inspector) inspect() (err error) {
 	return err
 }
 
-func check(view zone.View) error {
+func check(view zoneview.View) error {
 	report := zonecheck.Report{Limit: zonecheck.LogLimit}
 	report.DELEG(view)
 	report.Log(log)

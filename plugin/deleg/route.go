@@ -9,8 +9,8 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/dnsname"
-	"github.com/zonecut/zonecut/internal/host"
-	"github.com/zonecut/zonecut/internal/zone"
+	"github.com/zonecut/zonecut/internal/host/base"
+	"github.com/zonecut/zonecut/internal/zoneview"
 	"github.com/zonecut/zonecut/rr"
 )
 
@@ -18,7 +18,7 @@ import (
 // zone that has the cut. By itself CoreDNS sends DELEG to the child's block, and
 // DS to the highest of all but the root's. A block whose filter declines a query
 // is passed over.
-func (d *Deleg) routeParentSide(block *host.Block) {
+func (d *Deleg) routeParentSide(block *base.Block) {
 	sites := block.Sites()
 	for _, own := range sites {
 		for _, other := range sites {
@@ -36,7 +36,7 @@ func (d *Deleg) routeParentSide(block *host.Block) {
 
 // yield has a site decline the DS and DELEG queries that are another's, if that
 // one would take them.
-func yield(site, to host.Site, theirs func(*request.Request) bool) {
+func yield(site, to base.Site, theirs func(*request.Request) bool) {
 	views := slices.Clone(to.FilterFuncs)
 	site.FilterFuncs = append(site.FilterFuncs, func(ctx context.Context, state *request.Request) bool {
 		parentSide := state.QType() == dns.TypeDS || state.QType() == rr.TypeDELEG && rr.DE(state.Req)
@@ -45,7 +45,7 @@ func yield(site, to host.Site, theirs func(*request.Request) bool) {
 	})
 }
 
-func asksDSBelow(state *request.Request, site host.Site) bool {
+func asksDSBelow(state *request.Request, site base.Site) bool {
 	return state.QType() == dns.TypeDS && state.Name() != site.Zone && dns.IsSubDomain(site.Zone, state.Name())
 }
 
@@ -63,6 +63,6 @@ func (d *Deleg) belowCut(state *request.Request) bool {
 	if err != nil || !found || match.View == nil || !d.covers(match.Origin) {
 		return false
 	}
-	_, delegated := zone.CutAt(match.View, name.Parent())
+	_, delegated := zoneview.CutAt(match.View, name.Parent())
 	return delegated
 }

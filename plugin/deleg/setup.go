@@ -9,7 +9,7 @@ import (
 	clog "github.com/coredns/coredns/plugin/pkg/log"
 
 	"github.com/zonecut/zonecut/internal/dnsname"
-	"github.com/zonecut/zonecut/internal/host"
+	"github.com/zonecut/zonecut/internal/host/base"
 )
 
 const pluginName = "deleg"
@@ -23,11 +23,11 @@ func setup(c *caddy.Controller) error {
 	if err != nil {
 		return plugin.Error(pluginName, err)
 	}
-	block := host.BlockOf(c)
+	block := base.BlockOf(c)
 	d.block = block
 	block.Add(d, func(next plugin.Handler) { d.Next = next })
-	block.On(host.Link, pluginName, func() error { return d.link(block) })
-	block.On(host.Load, pluginName, func() error {
+	block.On(base.Link, pluginName, func() error { return d.link(block) })
+	block.On(base.Load, pluginName, func() error {
 		inspector := newInspector(d)
 		block.Go(inspector.follow)
 		if err := inspector.inspect(); err != nil {
@@ -41,15 +41,15 @@ func setup(c *caddy.Controller) error {
 
 func parse(c *caddy.Controller) (*Deleg, error) {
 	c.Next()
-	d := &Deleg{where: host.Where(c), zones: map[dnsname.Name]struct{}{}}
-	zones, err := host.Zones(c, c.RemainingArgs())
+	d := &Deleg{where: base.Where(c), zones: map[dnsname.Name]struct{}{}}
+	zones, err := base.Zones(c, c.RemainingArgs())
 	if err != nil {
 		return nil, err
 	}
 	for _, name := range zones {
 		d.zones[name] = struct{}{}
 	}
-	if err := (host.Options{"draft09": host.Flag(&d.draft09)}).Parse(c); err != nil {
+	if err := (base.Options{"draft09": base.Flag(&d.draft09)}).Parse(c); err != nil {
 		return nil, err
 	}
 	if c.Next() {
@@ -61,17 +61,17 @@ func parse(c *caddy.Controller) (*Deleg, error) {
 // answeringPlugins stand between deleg and the backends, and answer by themselves.
 var answeringPlugins = []string{"template", "dynupdate", "hosts", "route53", "azure", "clouddns", "k8s_external", "kubernetes"}
 
-func (d *Deleg) link(block *host.Block) error {
+func (d *Deleg) link(block *base.Block) error {
 	if d.backends = block.Backends(); len(d.backends) == 0 {
 		return fmt.Errorf("%s: the server block needs a backend: file, auto, secondary or livezone", d.where)
 	}
 	if err := d.refuseUnawareSigners(block); err != nil {
 		return fmt.Errorf("%s: %w", d.where, err)
 	}
-	for _, backend := range d.backends {
+	for _, backend := range base.Find[base.DELEGHolder](block) {
 		for _, origin := range backend.Origins() {
-			if found := block.Live(origin); found != nil && d.covers(origin) {
-				found.Config.DELEGAware = true
+			if d.covers(origin) {
+				backend.ExpectDELEG(origin)
 			}
 		}
 	}
@@ -89,7 +89,7 @@ func (d *Deleg) link(block *host.Block) error {
 }
 
 // refuseUnawareSigners keeps deleg from serving what validators would reject.
-func (d *Deleg) refuseUnawareSigners(block *host.Block) error {
+func (d *Deleg) refuseUnawareSigners(block *base.Block) error {
 	for _, signer := range []struct {
 		directive, why string
 		skip           int

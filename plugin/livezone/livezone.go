@@ -76,6 +76,9 @@ func (l *LiveZone) ZoneOf(name dnsname.Name) (origin dnsname.Name, view zone.Vie
 // Live returns the zone of this name, or nil.
 func (l *LiveZone) Live(origin dnsname.Name) *host.Live { return l.zones[origin] }
 
+// ExpectDELEG implements base.DELEGHolder.
+func (l *LiveZone) ExpectDELEG(origin dnsname.Name) { l.zones[origin].Config.DELEGAware = true }
+
 // Transfer implements transfer.Transferer.
 func (l *LiveZone) Transfer(name string, serial uint32) (<-chan []dns.RR, error) {
 	origin, err := dnsname.Parse(name)

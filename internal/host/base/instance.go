@@ -1,15 +1,12 @@
-// Package host is where the suite's plugins meet CoreDNS and each other.
-//
-// It gives them start-up in stages, resources that outlive a reload, and the
-// small interfaces by which they find each other. Parsing a Corefile opens
-// nothing, and a reload that fails leaves the running configuration as it was.
-package host
+// Package base is the part of package host that needs no module but CoreDNS's own:
+// server blocks, start-up in stages, and the backends. It is all that deleg uses,
+// so that a build with only deleg gains no dependency.
+package base
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"net/netip"
 	"slices"
 	"sync"
 
@@ -41,7 +38,6 @@ type instance struct {
 	caddy  *caddy.Instance
 	blocks []*Block
 	steps  [Activate + 1][]func() error
-	ports  map[netip.AddrPort]*port
 	// once holds what Once made.
 	once map[any]any
 
@@ -61,7 +57,7 @@ func instanceOf(c *caddy.Controller) *instance {
 	if known, ok := c.Get(instanceKey{}).(*instance); ok {
 		return known
 	}
-	i := &instance{ports: map[netip.AddrPort]*port{}, once: map[any]any{}}
+	i := &instance{once: map[any]any{}}
 	i.life, i.end = context.WithCancel(context.Background())
 	c.Set(instanceKey{}, i)
 	for _, candidate := range caddy.Instances() {

@@ -1,4 +1,4 @@
-package zonecheck
+package structure
 
 import (
 	"iter"
@@ -8,20 +8,21 @@ import (
 
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/zone"
+	"github.com/zonecut/zonecut/internal/zonecheck"
 	"github.com/zonecut/zonecut/rr"
 )
 
-// Edited checks the names that were edited in a zone which had no errors, at a
+// CheckEdited checks the names that were edited in a zone which had no errors, at a
 // cost that does not grow with the zone. Derived records are not looked at.
-func (r *Report) Edited(txn *zone.Txn, names []dnsname.Name) {
+func CheckEdited(r *zonecheck.Report, txn *zone.Txn, names []dnsname.Name) {
 	view := excerpt{Txn: txn, names: withContext(txn, names)}
-	for here := range places(view) {
+	for here := range zonecheck.Places(view) {
 		for set := range txn.Node(here.Name()).Underived().Sets() {
-			r.checkSet(here, set)
+			checkSet(r, here, set)
 		}
 	}
 	if _, usable := txn.NSEC3(); txn.Hashed().Len() > 0 && !usable {
-		r.add(Error, txn.Apex(), dns.TypeNSEC3PARAM, "the zone has NSEC3 records, but no NSEC3PARAM with hash 1 and flags 0")
+		r.At(zonecheck.Error, txn.Apex(), dns.TypeNSEC3PARAM, "the zone has NSEC3 records, but no NSEC3PARAM with hash 1 and flags 0")
 	}
 	r.DELEG(view)
 }

@@ -1,4 +1,4 @@
-package host
+package base
 
 import (
 	"context"
@@ -12,8 +12,8 @@ type Site struct {
 	*dnsserver.Config
 	// Own is set for the sites of the block that was asked.
 	Own bool
-	// servers holds the addresses that it listens on, as Server.Addr has them.
-	servers map[string]bool
+	// Servers holds the addresses that it listens on, as Server.Addr has them.
+	Servers map[string]bool
 }
 
 // Sites lists all sites of the Corefile. It is for the Link stage and later.
@@ -28,10 +28,10 @@ func (b *Block) Sites() []Site {
 			if config.Zone == "" {
 				break
 			}
-			site := Site{Config: config, Own: probe.ServerBlockIndex == b.controller.ServerBlockIndex, servers: map[string]bool{}}
+			site := Site{Config: config, Own: probe.ServerBlockIndex == b.controller.ServerBlockIndex, Servers: map[string]bool{}}
 			for _, host := range config.ListenHosts {
 				if addr, err := net.ResolveTCPAddr("tcp", net.JoinHostPort(host, config.Port)); err == nil {
-					site.servers[config.Transport+"://"+addr.String()] = true
+					site.Servers[config.Transport+"://"+addr.String()] = true
 				}
 			}
 			sites = append(sites, site)
@@ -45,5 +45,5 @@ func (b *Block) Sites() []Site {
 // OnServer reports whether the site is on the server that took a request.
 func (s Site) OnServer(ctx context.Context) bool {
 	server, ok := ctx.Value(dnsserver.Key{}).(*dnsserver.Server)
-	return ok && s.servers[server.Addr]
+	return ok && s.Servers[server.Addr]
 }

@@ -1,4 +1,4 @@
-package zone
+package zoneview
 
 import (
 	"crypto/sha1" //nolint:gosec // RFC 5155 has no other hash
@@ -24,7 +24,7 @@ func ReadNSEC3Params(rdata wire.Rdata) (NSEC3Params, bool) {
 	if len(rdata) < 5 || rdata[0] != dns.SHA1 || len(rdata) < 5+int(rdata[4]) {
 		return NSEC3Params{}, false
 	}
-	return NSEC3Params{Iterations: uint16At(string(rdata[2:])), Salt: string(rdata[5 : 5+int(rdata[4])])}, true
+	return NSEC3Params{Iterations: uint16(rdata[2])<<8 | uint16(rdata[3]), Salt: string(rdata[5 : 5+int(rdata[4])])}, true
 }
 
 // Hash returns the hash of a name (RFC 5155 section 5).
