@@ -72,7 +72,7 @@ func ScanJSON[T any](r Reader, table Table, prefix, from string, visit func(key 
 
 func decode[T any](table Table, text string) (value T, err error) {
 	if err := json.Unmarshal([]byte(text), &value); err != nil {
-		return value, fmt.Errorf("the store's %s table is damaged: %w", table, err)
+		return value, damaged("a value in its %q table cannot be read: %v", table, err)
 	}
 	return value, nil
 }

@@ -112,7 +112,7 @@ func TestOpenRefuses(t *testing.T) {
 	dir := t.TempDir()
 	s, err := Open(dir)
 	must(t, err)
-	must(t, s.Update(func(tx Tx) error { return tx.Put(metaTable, formatKey, []byte("999")) }))
+	must(t, s.Update(func(tx Tx) error { return tx.Put(MetaTable, formatKey, []byte("999")) }))
 	for _, want := range []string{"another process", "run a newer zonecut", "run a newer zonecut"} {
 		if _, err := Open(dir); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("want %q, got %v", want, err)
