@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"crypto/x509"
 	"encoding/json"
 	"errors"
@@ -23,14 +24,12 @@ type adminFlags struct {
 	json                          bool
 }
 
+func defaultState() string { return cmp.Or(os.Getenv("ZONECUT_STATE"), "zonecut-state") }
+
 // withAdminFlags gives a command and its subcommands the flags.
 func withAdminFlags(cmd *cobra.Command) *adminFlags {
 	f, flags := new(adminFlags), cmd.PersistentFlags()
-	state := os.Getenv("ZONECUT_STATE")
-	if state == "" {
-		state = "zonecut-state"
-	}
-	flags.StringVar(&f.state, "state", state, "the server's state folder, which has its socket; also $ZONECUT_STATE")
+	flags.StringVar(&f.state, "state", defaultState(), "the server's state folder, which has its socket; also $ZONECUT_STATE")
 	flags.StringVar(&f.url, "url", "", "the server's admin port, in the place of the socket")
 	flags.StringVar(&f.tokenFile, "token-file", "", "the file with the token for --url")
 	flags.StringVar(&f.caFile, "ca-file", "", "the certificates to trust for --url, in the place of the system's")

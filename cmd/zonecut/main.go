@@ -27,6 +27,7 @@ func rootCommand() *cobra.Command {
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
+	root.AddCommand(backupCommand(), restoreCommand())
 	root.AddCommand(checkCommand())
 	root.AddCommand(hsyncCommand())
 	root.AddCommand(keygenCommand())

@@ -16,6 +16,7 @@ import (
 	"github.com/zonecut/zonecut/internal/live"
 	"github.com/zonecut/zonecut/internal/parent"
 	"github.com/zonecut/zonecut/internal/scanner"
+	"github.com/zonecut/zonecut/internal/store"
 )
 
 // Route is a method and a path.
@@ -58,6 +59,9 @@ type Zone struct {
 type API struct {
 	// Synced, unless it is nil, lists the zones that have parentsync. They may come and go.
 	Synced func() []*childside.Child
+	// Store holds the zones' state, and StateDir is its folder.
+	Store    store.Store
+	StateDir string
 
 	zones map[dnsname.Name]*Zone
 }
@@ -79,6 +83,7 @@ func (a *API) Handler() http.Handler {
 	for route, handler := range map[Route]http.HandlerFunc{
 		ListZones:     inJSON(a.listZones),
 		ExportZone:    a.exportZone,
+		TakeBackup:    a.takeBackup,
 		ShowSigner:    inJSON(a.showSigner),
 		RollKey:       inJSON(a.rollKey),
 		ConfirmKey:    inJSON(a.confirmKey),

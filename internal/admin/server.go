@@ -175,11 +175,19 @@ func (s *Server) serveHTTP(w http.ResponseWriter, r *http.Request) {
 		if s.needsKey {
 			who = "admin API, from " + r.RemoteAddr
 		}
-		now.handler.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), callerKey{}, who)))
+		from, _ := netip.ParseAddrPort(r.RemoteAddr)
+		ctx := context.WithValue(r.Context(), exposedKey{}, s.needsKey && now.access.Certificate == nil && !from.Addr().IsLoopback())
+		now.handler.ServeHTTP(w, r.WithContext(context.WithValue(ctx, callerKey{}, who)))
 	}
 }
 
-type callerKey struct{}
+type (
+	callerKey  struct{}
+	exposedKey struct{}
+)
+
+// exposed reports whether a request crossed a network in the clear.
+func exposed(r *http.Request) bool { return r.Context().Value(exposedKey{}) == true }
 
 // caller says, for the audit trail, who made a request.
 func caller(r *http.Request) string {

@@ -32,6 +32,12 @@ func Verify(from io.Reader) (Summary, error) {
 	return read(from, func(store.Table, string, []byte) error { return nil })
 }
 
+// Begins reports whether a file starts as a backup of any format does.
+func Begins(file io.Reader) bool {
+	err := checkFirstLine(bufio.NewReader(file))
+	return err == nil || errors.Is(err, ErrNewer)
+}
+
 // read hands on each row as it comes, so none counts unless it returns nil.
 func read(from io.Reader, put store.Put) (summary Summary, err error) {
 	raw := bufio.NewReader(from)

@@ -39,6 +39,11 @@ func (b *Block) AdminAPI() *admin.API {
 }
 
 func (b *Block) serveAdmin(api *admin.API, dir string) error {
+	state, err := b.Store()
+	if err != nil {
+		return err
+	}
+	api.Store, api.StateDir = state, dir
 	settings := b.Settings.Admin
 	serve := func(server *admin.Server, access admin.Access) {
 		b.On(Activate, "zonecut", func() error { server.Serve(api.Handler(), access); return nil })
