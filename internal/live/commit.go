@@ -104,6 +104,9 @@ func (z *Zone) commit(d *draft) error {
 	if z.life.Err() != nil {
 		return ErrClosed
 	}
+	if z.role.following {
+		return store.ErrNotLeader
+	}
 	changed, err := z.derive(d, d.setSerial(z.head.apex))
 	if err != nil {
 		return err
@@ -192,6 +195,9 @@ func (z *Zone) checkpointIfDue() {
 		z.writing.Lock()
 		defer z.writing.Unlock()
 		z.checkpointing = false
+		if z.role.following {
+			return
+		}
 		if err == nil {
 			err = z.adopt(saved)
 		}

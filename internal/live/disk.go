@@ -35,6 +35,8 @@ type head struct {
 	// File and Sources are what was last merged.
 	File    string   `json:"file"`
 	Sources []source `json:"sources"`
+	// Earlier has, in a fleet, the digests of what was merged before.
+	Earlier []string `json:"earlier,omitempty"`
 	// Copy is zero unless the zone is a secondary.
 	Copy copyState `json:"copy,omitzero"`
 	// Apex is the stored form of apex: the apex as it was written.
@@ -153,27 +155,72 @@ type storedZone struct {
 }
 
 // load returns the stored zone, which is empty if there is none.
-func (d disk) load() (storedZone, error) {
-	stored := storedZone{head: head{apex: zone.NewNode(d.origin)}}
-	txn := zone.Empty(d.origin).Replace(zone.Empty(d.origin))
-	err := d.store.View(func(r store.Reader) error {
-		h, found, err := store.GetJSON[head](r, headTable, d.prefix())
-		if err != nil || !found {
-			return err
+func (d disk) load() (stored storedZone, err error) {
+	err = d.store.View(func(r store.Reader) (err error) {
+		if stored.head, err = d.readHead(r); err == nil {
+			stored.zone, stored.history, err = d.readZone(r, stored.head)
 		}
-		if h.apex, _, err = zone.CutNode(string(h.Apex)); err != nil {
-			return err
-		}
-		expectZone(h.Checkpoint.Bytes)
-		if err := d.readCheckpoint(r, h.Checkpoint, txn); err != nil {
-			return err
-		}
-		stored.head = h
-		stored.history, err = d.replay(r, h, txn)
 		return err
 	})
-	stored.zone = txn.Snapshot()
 	return stored, err
+}
+
+// advance returns the stored zone to one who has an earlier version of it.
+func (d disk) advance(version uint64, held *zone.Snapshot) (h head, next *zone.Snapshot, err error) {
+	err = d.store.View(func(r store.Reader) (err error) {
+		if h, err = d.readHead(r); err != nil || h.Version == version {
+			return err
+		}
+		txn := held.Edit()
+		for ; version < h.Version; version++ {
+			entry, found, err := r.Get(journalTable, d.key(version+1))
+			if err != nil {
+				return err
+			} else if !found {
+				break
+			}
+			diff, err := zone.DecodeDiff(entry)
+			if err != nil {
+				return err
+			}
+			txn.Apply(diff)
+		}
+		if next = txn.Snapshot(); version != h.Version {
+			next, _, err = d.readZone(r, h)
+		}
+		return err
+	})
+	return h, next, err
+}
+
+// history lists the journal that ends at a head.
+func (d disk) history(h head) (history []step, err error) {
+	err = d.store.View(func(r store.Reader) (err error) {
+		history, err = d.replay(r, h, func(zone.Diff) {})
+		return err
+	})
+	return history, err
+}
+
+func (d disk) readHead(r store.Reader) (head, error) {
+	h, found, err := store.GetJSON[head](r, headTable, d.prefix())
+	if h.apex = zone.NewNode(d.origin); err == nil && found {
+		h.apex, _, err = zone.CutNode(string(h.Apex))
+	}
+	if err == nil {
+		h.derived.stored, _, err = store.GetJSON[storedKeys](r, keysTable, d.prefix())
+	}
+	return h, err
+}
+
+func (d disk) readZone(r store.Reader, h head) (*zone.Snapshot, []step, error) {
+	txn := zone.Empty(d.origin).Replace(zone.Empty(d.origin))
+	expectZone(h.Checkpoint.Bytes)
+	if err := d.readCheckpoint(r, h.Checkpoint, txn); err != nil {
+		return nil, nil, err
+	}
+	history, err := d.replay(r, h, txn.Apply)
+	return txn.Snapshot(), history, err
 }
 
 func (d disk) readCheckpoint(r store.Reader, saved checkpoint, txn *zone.Txn) error {
@@ -196,7 +243,7 @@ func (d disk) readCheckpoint(r store.Reader, saved checkpoint, txn *zone.Txn) er
 }
 
 // replay applies the journal's steps after the checkpoint, and lists all of them.
-func (d disk) replay(r store.Reader, h head, txn *zone.Txn) ([]step, error) {
+func (d disk) replay(r store.Reader, h head, apply func(zone.Diff)) ([]step, error) {
 	var history []step
 	var failure error
 	reached := h.Checkpoint.Version
@@ -206,7 +253,7 @@ func (d disk) replay(r store.Reader, h head, txn *zone.Txn) ([]step, error) {
 			return false
 		}
 		if key == d.key(reached+1) {
-			txn.Apply(diff)
+			apply(diff)
 			reached++
 		}
 		history = append(history, step{from: serialBefore(diff), size: int64(len(entry))})

@@ -29,7 +29,8 @@ type fileEdit struct {
 }
 
 // readFile reads the zone file, unless it is just what the head has merged.
-func (z *Zone) readFile(config Config, merged head) (fileEdit, error) {
+// Inherited is the file's stamp when the replica came to lead, if it is one.
+func (z *Zone) readFile(config Config, merged head, inherited watch.Stamp) (fileEdit, error) {
 	if config.Secondary != nil {
 		return fileEdit{}, nil
 	}
@@ -56,10 +57,20 @@ func (z *Zone) readFile(config Config, merged head) (fileEdit, error) {
 	if err == nil {
 		err = loaded.Report.Err(zonecheck.Error)
 	}
+	if err == nil && inherited.Same(watch.Take(config.File)) {
+		err = merged.checkInherited(config.File, loaded)
+	}
 	if err == nil {
 		edit.loaded = loaded
 	}
 	return edit, err
+}
+
+func sourcesOf(loaded *zoneload.Loaded) (sources []source) {
+	for _, read := range loaded.Sources {
+		sources = append(sources, source{Path: read.Path, SHA256: hex.EncodeToString(read.Digest[:])})
+	}
+	return sources
 }
 
 func (s source) edited() bool {
@@ -85,9 +96,8 @@ func (z *Zone) reconcile(config Config, edit fileEdit) (*draft, error) {
 		return nil, err
 	}
 	if loaded := edit.loaded; loaded != nil {
-		d.head.File, d.head.Sources = config.File, nil
-		for _, read := range loaded.Sources {
-			d.head.Sources = append(d.head.Sources, source{Path: read.Path, SHA256: hex.EncodeToString(read.Digest[:])})
+		if d.head.File, d.head.Sources = config.File, sourcesOf(loaded); z.role.shared() {
+			d.head.Earlier = z.head.retire(d.head.Sources)
 		}
 		if !z.empty() {
 			(&merge{draft: d, zone: z, overrides: table, filed: loaded.Zone}).run()
@@ -178,12 +188,12 @@ func (z *Zone) watchFile(ctx context.Context, interval time.Duration) {
 	var settler watch.Settler
 	watch.Every(ctx, interval, func() {
 		z.writing.Lock()
-		config, merged, stamp := z.config, z.head, z.stamp
+		config, merged, stamp, inherited := z.config, z.head, z.stamp, z.role.inherited
 		z.writing.Unlock()
 		if !settler.Edited(stamp, watch.Take(stamp.Paths()...)) {
 			return
 		}
-		edit, err := z.readFile(config, merged) // changes go on meanwhile
+		edit, err := z.readFile(config, merged, inherited) // changes go on meanwhile
 
 		z.writing.Lock()
 		defer z.writing.Unlock()

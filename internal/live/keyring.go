@@ -23,13 +23,15 @@ import (
 	"github.com/zonecut/zonecut/rr"
 )
 
-// keysTable holds each zone's key set. Private keys are in files.
+// keysTable holds each zone's key set.
 const keysTable store.Table = "zone-keys"
 
 type storedKeys struct {
 	Keys rollover.KeySet `json:"keys"`
 	// Signed says that the stored zone is signed with them.
 	Signed bool `json:"signed"`
+	// Private has their private halves, unless those are kept in files alone.
+	Private []string `json:"private,omitempty"`
 }
 
 func (s storedKeys) equal(other storedKeys) bool {
@@ -42,15 +44,6 @@ func (d disk) putKeys(keys storedKeys) store.Write {
 	return func(tx store.Tx) error { return store.PutJSON(tx, keysTable, d.prefix(), keys) }
 }
 
-// openKeys reads the zone's key set into its head.
-func (z *Zone) openKeys(h *head) error {
-	z.upkeep.poke = make(chan struct{}, 1)
-	return z.disk.store.View(func(r store.Reader) (err error) {
-		h.derived.stored, _, err = store.GetJSON[storedKeys](r, keysTable, z.disk.prefix())
-		return err
-	})
-}
-
 // keyring holds a zone's private keys under one configuration.
 type keyring struct {
 	origin  dnsname.Name
@@ -60,9 +53,17 @@ type keyring struct {
 }
 
 // openKeyring reads the keys to import and those of the stored set. It writes nothing.
-func openKeyring(origin dnsname.Name, config *Signing, set rollover.KeySet) (*keyring, error) {
+func openKeyring(origin dnsname.Name, config *Signing, stored storedKeys) (*keyring, error) {
+	set := stored.Keys
 	k := &keyring{origin: origin, config: config, policy: config.Policy, private: map[dnskey.Public]*dnskey.Private{}}
 	k.policy.Import = nil
+	for _, text := range stored.Private {
+		key, err := dnskey.Unmarshal([]byte(text))
+		if err != nil {
+			return nil, fmt.Errorf("the store is damaged: a private key: %w", err)
+		}
+		k.private[key.Public()] = key
+	}
 	for _, path := range config.KeyFiles {
 		public, err := k.read(path)
 		if err != nil {
@@ -76,6 +77,9 @@ func openKeyring(origin dnsname.Name, config *Signing, set rollover.KeySet) (*ke
 		if k.private[key.DNSKEY.Public] != nil {
 			continue
 		}
+		if config.KeyDir == "" {
+			return nil, fmt.Errorf("it is signed with %s %d, which is kept in files: name their folder with `key_dir`, or the files with `key`", key.Role, key.Tag())
+		}
 		public, err := k.read(k.path(key.DNSKEY.Public))
 		if err == nil && public != key.DNSKEY.Public {
 			err = fmt.Errorf("%s is another key", k.path(key.DNSKEY.Public))
@@ -84,7 +88,7 @@ func openKeyring(origin dnsname.Name, config *Signing, set rollover.KeySet) (*ke
 			return nil, fmt.Errorf("it is signed with %s %d, whose files must be restored: %w", key.Role, key.Tag(), err)
 		}
 	}
-	if len(set.Keys) == 0 && len(config.KeyFiles) == 0 {
+	if len(set.Keys) == 0 && len(config.KeyFiles) == 0 && config.KeyDir != "" {
 		if err := k.checkUnused(); err != nil {
 			return nil, err
 		}
@@ -193,6 +197,9 @@ func (k *keyring) mint(algorithm dnskey.Algorithm, flags uint16, taken func(uint
 // that stores the set, it leaves none behind if a long signing run is cut off.
 func (k *keyring) save(set rollover.KeySet) store.Write {
 	return func(store.Tx) error {
+		if k.config.KeyDir == "" {
+			return nil
+		}
 		for _, key := range set.Keys {
 			public := key.DNSKEY.Public
 			if _, _, held, err := dnskey.ReadPublicFile(k.path(public) + ".key"); err == nil && held == public {
@@ -206,8 +213,22 @@ func (k *keyring) save(set rollover.KeySet) store.Write {
 	}
 }
 
+// stored returns what the store is to have for a set.
+func (k *keyring) stored(set rollover.KeySet) storedKeys {
+	stored := storedKeys{Keys: set, Signed: true}
+	for _, key := range set.Keys {
+		if !k.config.FilesOnly {
+			stored.Private = append(stored.Private, string(k.private[key.DNSKEY.Public].Marshal()))
+		}
+	}
+	return stored
+}
+
 // discard removes a key's files.
 func (k *keyring) discard(key dnskey.Public) error {
+	if _, err := os.Lstat(k.path(key) + ".key"); k.config.KeyDir == "" || errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
 	return errors.Join(os.Remove(k.path(key)+".key"), os.Remove(k.path(key)+".private"))
 }
 

@@ -1,6 +1,7 @@
 package live
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -112,13 +113,17 @@ func (z *Zone) announce(d *draft) {
 		z.upkeep.serving, z.upkeep.expires = time.Time{}, time.Time{}
 	} else {
 		status = z.statusOf(state)
-		if old == nil {
-			old, z.upkeep.serving = &SigningStatus{}, time.Now()
+		if old = cmp.Or(old, &SigningStatus{}); z.upkeep.serving.IsZero() {
+			z.upkeep.serving = time.Now()
 		}
 		if z.logChanges(state, old, status) {
 			z.RecheckKeys()
 		}
 	}
+	z.showSigning(status)
+}
+
+func (z *Zone) showSigning(status *SigningStatus) {
 	z.upkeep.status.Store(status)
 	if observer, ok := z.observer.(SigningObserver); ok {
 		observer.Signing(status)
@@ -126,15 +131,20 @@ func (z *Zone) announce(d *draft) {
 }
 
 func (z *Zone) statusOf(state derived) *SigningStatus {
-	status := &SigningStatus{Chain: state.signer.Chain, Waits: state.waits, Expires: z.upkeep.expires, MaxTTL: state.census.MaxTTL}
-	for _, key := range state.stored.Keys.Keys {
-		shown := KeyStatus{Use: state.stored.Keys.Use(key), Role: key.Role, Tag: key.Tag(), DNSKEY: key.DNSKEY.Public, Active: key.Active}
+	return &SigningStatus{
+		Chain: state.signer.Chain, Keys: z.keyStatuses(state.stored.Keys), Waits: state.waits, Expires: z.upkeep.expires, MaxTTL: state.census.MaxTTL,
+	}
+}
+
+func (z *Zone) keyStatuses(set rollover.KeySet) (keys []KeyStatus) {
+	for _, key := range set.Keys {
+		shown := KeyStatus{Use: set.Use(key), Role: key.Role, Tag: key.Tag(), DNSKEY: key.DNSKEY.Public, Active: key.Active}
 		if ds, err := key.DNSKEY.DS(z.origin, dns.SHA256); err == nil && (key.Role == rollover.KSK || key.Role == rollover.CSK) {
 			shown.DS = fmt.Sprintf("%s IN DS %d %d %d %X", z.origin, shown.Tag, key.DNSKEY.Algorithm, dns.SHA256, string(ds[4:]))
 		}
-		status.Keys = append(status.Keys, shown)
+		keys = append(keys, shown)
 	}
-	return status
+	return keys
 }
 
 // logChanges logs what differs between two statuses, and reports whether anything does.

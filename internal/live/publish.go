@@ -21,6 +21,14 @@ func (z *Zone) Publish(by Publisher, records *zone.Snapshot) error {
 	}
 	config.Published = maps.Clone(config.Published)
 	config.Published[by] = records
+	if declared := &z.role.declared; declared.Published[by] != nil {
+		// These come from the configuration, so every replica has them for its own term.
+		declared.Published = maps.Clone(declared.Published)
+		if declared.Published[by] = records; z.role.following {
+			z.config = config
+			return nil
+		}
+	}
 	return z.apply(config, fileEdit{stamp: z.stamp})
 }
 

@@ -32,9 +32,11 @@ type Signing struct {
 	signer.Settings
 	// Policy.Import is filled from KeyFiles.
 	Policy rollover.Policy
-	// KeyFiles names the BIND key files to import, and KeyDir is where keys are kept.
-	KeyFiles []string
-	KeyDir   string
+	// KeyFiles names the BIND key files to import. Keys are written to KeyDir,
+	// unless it is empty, and to the store, unless FilesOnly is set.
+	KeyFiles  []string
+	KeyDir    string
+	FilesOnly bool
 	// These hold, by key tag, what the operator would otherwise say by Roll,
 	// ConfirmParent and ConfirmSigners.
 	Roll, AtParent, AtSigners []uint16
@@ -94,7 +96,7 @@ func (d *draft) checkDerivation() error {
 		return err
 	}
 	if state.keyring == nil || state.keyring.config != config.Sign {
-		ring, err := openKeyring(d.txn.Origin(), config.Sign, state.stored.Keys)
+		ring, err := openKeyring(d.txn.Origin(), config.Sign, state.stored)
 		if err != nil {
 			return err
 		}
@@ -190,7 +192,7 @@ func (z *Zone) unsign(d *draft) {
 	if state := &d.head.derived; state.stored.Signed {
 		signer.Unsign(d.txn, d.apex)
 		// The keys stay, so that signing again undoes a mistake.
-		*state = derived{stored: storedKeys{Keys: state.stored.Keys}, checked: true, delegFromNS: state.delegFromNS}
+		*state = derived{stored: storedKeys{Keys: state.stored.Keys, Private: state.stored.Private}, checked: true, delegFromNS: state.delegFromNS}
 		d.writes = append(d.writes, z.disk.putKeys(state.stored))
 		d.note("it is no longer signed")
 	}
@@ -255,7 +257,7 @@ func (z *Zone) stepKeys(d *draft, now time.Time) (err error) {
 	if state.signer == nil || !slices.Equal(dataKeys(next), dataKeys(state.signer)) {
 		state.generation = z.upkeep.nextGeneration()
 	}
-	if stored := (storedKeys{Keys: outcome.Keys, Signed: true}); !stored.equal(state.stored) {
+	if stored := ring.stored(outcome.Keys); !stored.equal(state.stored) {
 		d.writes = append(d.writes, ring.save(outcome.Keys), z.disk.putKeys(stored))
 		state.stored = stored
 	}

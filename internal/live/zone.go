@@ -74,6 +74,7 @@ type Zone struct {
 	// writing admits one writer, and guards the fields below.
 	writing       sync.Mutex
 	config        Config
+	role          role
 	head          head
 	history       []step
 	references    references
@@ -87,19 +88,18 @@ type Zone struct {
 }
 
 // Open reads the stored copy of a zone, if there is one. It is served from the
-// first Configure on.
+// first Configure on. In a shared store it follows the leader until Lead.
 func Open(origin dnsname.Name, state store.Store, log clog.P, observer Observer) (*Zone, error) {
 	z := &Zone{origin: origin, disk: disk{state, origin}, log: log, observer: observer, stopWorkers: func() {}}
+	z.upkeep.poke = make(chan struct{}, 1)
 	stored, err := z.disk.load()
-	if err == nil {
-		err = z.openKeys(&stored.head)
-	}
 	if err != nil {
 		return nil, fmt.Errorf("zone %s: %w", origin, err)
 	}
 	z.head, z.history, z.references = stored.head, stored.history, countReferences(stored.zone)
 	z.current.Store(stored.zone)
 	z.life, z.end = context.WithCancel(context.Background())
+	z.startFollowing()
 	return z, nil
 }
 
@@ -116,33 +116,64 @@ func (z *Zone) Ready() bool { return !z.empty() && !z.expired() }
 // but changes nothing. The function that it returns puts config into effect.
 func (z *Zone) Prepare(config Config) (apply func() error, err error) {
 	z.writing.Lock()
-	merged := z.head
+	merged, was := z.head, z.role
 	z.writing.Unlock()
-	edit, err := z.readFile(config, merged)
+	var edit fileEdit
+	if !was.following || z.empty() {
+		edit, err = z.readFile(config, merged, was.inherited)
+	}
 
 	z.writing.Lock()
 	defer z.writing.Unlock()
+	if edit, err = z.check(config, edit, err); err != nil {
+		return nil, fmt.Errorf("zone %s: %w", z.origin, err)
+	}
+	if was.following {
+		edit = fileEdit{}
+	}
+	return func() error {
+		if err := z.configure(config, edit, was); err != nil {
+			return fmt.Errorf("zone %s: %w", z.origin, err)
+		}
+		return nil
+	}, nil
+}
+
+// check returns the edit that config can run with, given how the reading of the
+// file went. The caller holds z.writing.
+func (z *Zone) check(config Config, edit fileEdit, err error) (fileEdit, error) {
 	if err == nil {
 		_, err = z.reconcile(config, edit)
 	}
-	if err != nil && z.head.File == config.File {
+	if err != nil && (z.head.File == config.File || z.role.shared() && !z.empty()) {
 		// The fault may be the edit's alone. If so, the last good version serves.
 		if _, without := z.reconcile(config, fileEdit{}); without == nil {
 			z.reportFile(err)
-			edit, err = fileEdit{stamp: edit.stamp, broken: true}, nil
+			return fileEdit{stamp: edit.stamp, broken: true}, nil
 		}
 	}
-	if err != nil {
-		return nil, fmt.Errorf("zone %s: %w", z.origin, err)
-	}
-	return func() error { return z.configure(config, edit) }, nil
+	return edit, err
 }
 
-func (z *Zone) configure(config Config, edit fileEdit) error {
+// configure puts into effect what was prepared in a role.
+func (z *Zone) configure(config Config, edit fileEdit, was role) error {
 	z.writing.Lock()
 	defer z.writing.Unlock()
+	switch z.role.declared = config; {
+	case z.role.following:
+		z.followUnder(config)
+		return nil
+	case was.following || !was.inherited.Same(z.role.inherited):
+		z.config = config
+		return z.assume()
+	}
+	return z.run(config, edit)
+}
+
+// run commits a configuration, and starts its work. The caller holds z.writing.
+func (z *Zone) run(config Config, edit fileEdit) error {
 	if err := z.apply(config, edit); err != nil {
-		return fmt.Errorf("zone %s: %w", z.origin, err)
+		return err
 	}
 	z.observer.Serving(z.Snapshot())
 	if edit.loaded == nil && z.Ready() {
@@ -162,7 +193,9 @@ func (z *Zone) configure(config Config, edit fileEdit) error {
 
 // Close ends the background work. Later changes fail with ErrClosed.
 func (z *Zone) Close() error {
-	z.end()
+	if z.end(); z.role.unwatch != nil {
+		z.role.unwatch()
+	}
 	z.writing.Lock() // once the writer is out, nothing starts more work
 	z.stopWorkers()
 	z.writing.Unlock()

@@ -60,6 +60,31 @@ func (l *Ledger) Close() error {
 	return nil
 }
 
+// Lead implements fleet.Holder.
+func (l *Ledger) Lead() error {
+	l.Follow()
+	l.mu.Lock()
+	err := l.store.View(l.loadQueue)
+	l.mu.Unlock()
+	if err != nil {
+		return fmt.Errorf("zone %s: %w", l.origin, err)
+	}
+	l.asking.Lock()
+	defer l.asking.Unlock()
+	l.life, l.end = context.WithCancel(context.Background())
+	return nil
+}
+
+// Follow implements fleet.Holder. The queue and the copy of the zone are the leader's business.
+func (l *Ledger) Follow() {
+	_ = l.Close() // which never fails
+	l.unreadable.Store(false)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.published, l.references, l.ahead, l.mirrored = nil, nil, nil, nil
+	l.chains, l.length = nil, 0
+}
+
 // lock admits one verdict on a child at a time, so that each sees the tenure and
 // the held changes that the one before has stored.
 func (l *Ledger) lock(ctx context.Context, child dnsname.Name) (unlock func(), err error) {

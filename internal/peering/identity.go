@@ -42,7 +42,7 @@ type storedKeys struct {
 // OwnKeys returns the keys that the store has for an identity. It makes them the first time.
 func OwnKeys(state store.Store, identity dnsname.Name) (keys Keys, err error) {
 	var stored storedKeys
-	err = state.Update(func(tx store.Tx) (err error) {
+	err = store.UpdateUnfenced(state, func(tx store.Tx) (err error) {
 		var found bool
 		if stored, found, err = store.GetJSON[storedKeys](tx, keyTable, store.NameKey(identity)); found || err != nil {
 			return err

@@ -3,6 +3,7 @@ package receiver
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -23,6 +24,15 @@ func (r *Receiver) Inquire(ctx context.Context, message Message) Verdict {
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
+	ctx, leave, leading := r.Relay.Enter(ctx)
+	if !leading {
+		return r.relayInquiry(ctx, message, now)
+	}
+	defer leave()
+	return r.inquire(ctx, message, now)
+}
+
+func (r *Receiver) inquire(ctx context.Context, message Message, now time.Time) Verdict {
 	verdict := Verdict{At: now, KeyState: &rr.KeyState{State: rr.KeyStateMalformed}}
 	signed, tag, err := parseInquiry(message.Wire)
 	if err == nil {
@@ -34,10 +44,16 @@ func (r *Receiver) Inquire(ctx context.Context, message Message) Verdict {
 	}
 	verdict.Signer = signed.Signer
 	if verdict.KeyState.State, verdict.KeyState.Text, err = r.keyState(ctx, signed, tag); err != nil {
-		verdict.Result, verdict.Detail = Failed, err.Error()
-		verdict.KeyState.State, verdict.KeyState.Text = rr.KeyStateTryAgain, "the parent cannot read its state at present"
+		return tryAgain(signed, tag, now, err)
 	}
 	return verdict
+}
+
+func tryAgain(signed *sig0.Signed, tag uint16, now time.Time, cause error) Verdict {
+	return Verdict{
+		Result: Failed, Detail: cause.Error(), Signer: signed.Signer, At: now,
+		KeyState: &rr.KeyState{KeyTag: tag, State: rr.KeyStateTryAgain, Text: "the parent cannot read its state at present"},
+	}
 }
 
 func parseInquiry(wire []byte) (signed *sig0.Signed, tag uint16, err error) {

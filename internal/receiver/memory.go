@@ -2,6 +2,7 @@ package receiver
 
 import (
 	"errors"
+	"maps"
 	"slices"
 	"strconv"
 	"sync"
@@ -126,6 +127,9 @@ func turnedAway(child dnsname.Name) error {
 // one that is not kept.
 func (m *Memory) recall(sent identity) (earlier reply, found bool, err error) {
 	var floor, horizon int64
+	m.mu.Lock()
+	unsaved := m.unsaved[sent.account] // before the store, where it may be going
+	m.mu.Unlock()
 	err = m.store.View(func(r store.Reader) (err error) {
 		if earlier, found, err = store.GetJSON[reply](r, replyTable, m.replyKey(sent)); err == nil {
 			floor, _, err = store.GetJSON[int64](r, floorTable, m.floorKey(sent.account))
@@ -140,12 +144,9 @@ func (m *Memory) recall(sent identity) (earlier reply, found bool, err error) {
 			earlier, found = e.reply, true
 		}
 	}
-	m.mu.Lock()
-	floor = max(floor, m.unsaved[sent.account])
-	m.mu.Unlock()
 	switch {
 	case err != nil || found:
-	case sent.inception <= floor:
+	case sent.inception <= max(floor, unsaved):
 		err = turnedAway(sent.child)
 	case sent.expiration < horizon:
 		err = delegation.Reject(dns.RcodeBadTime, "the receiver's clock has gone back, and it no longer knows the messages of this time")
@@ -192,18 +193,40 @@ func (m *Memory) turnAway(sent identity) error {
 // forbid raises a child's floor to a message that recall has let through. Its
 // sender will send another, which a replay of this one must not undo.
 func (m *Memory) forbid(sent identity) {
-	err := m.store.Update(func(tx store.Tx) error {
-		floor, _, err := store.GetJSON[int64](tx, floorTable, m.floorKey(sent.account))
-		if err != nil {
-			return err
-		}
-		return store.PutJSON(tx, floorTable, m.floorKey(sent.account), max(floor, sent.inception))
-	})
-	if err != nil {
+	if m.store.Update(m.raise(map[account]int64{sent.account: sent.inception})) != nil {
 		m.mu.Lock()
 		defer m.mu.Unlock()
 		m.unsaved[sent.account] = max(m.unsaved[sent.account], sent.inception)
 	}
+}
+
+func (m *Memory) raise(floors map[account]int64) store.Write {
+	return func(tx store.Tx) error {
+		for a, inception := range floors {
+			floor, _, err := store.GetJSON[int64](tx, floorTable, m.floorKey(a))
+			if err == nil {
+				err = store.PutJSON(tx, floorTable, m.floorKey(a), max(floor, inception))
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+}
+
+// SaveFloors tries again to store what could not be, so that it holds after a
+// restart and at other replicas too.
+func (m *Memory) SaveFloors() {
+	m.mu.Lock()
+	floors := maps.Clone(m.unsaved)
+	m.mu.Unlock()
+	if len(floors) == 0 || store.UpdateUnfenced(m.store, m.raise(floors)) != nil {
+		return
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	maps.DeleteFunc(m.unsaved, func(a account, inception int64) bool { return floors[a] == inception })
 }
 
 // Prune forgets the messages that no setting of the skew admits any more.

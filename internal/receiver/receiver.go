@@ -23,6 +23,7 @@ import (
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/fleet"
 	"github.com/zonecut/zonecut/internal/parent"
 	"github.com/zonecut/zonecut/internal/sig0"
 	"github.com/zonecut/zonecut/internal/store"
@@ -66,6 +67,8 @@ type Receiver struct {
 	Name dnsname.Name
 	Key  *dnskey.Private
 	Now  func() time.Time
+	// Relay leads to the Relayed of the fleet's leader. It is nil for a server on its own.
+	Relay *fleet.Topic[Message, Verdict]
 
 	limits
 }
@@ -76,6 +79,8 @@ type Message struct {
 	Source netip.Addr
 	// Stream is set for TCP and TLS, where Source is not forged.
 	Stream bool
+	// Inquiry tells the leader that it is no UPDATE.
+	Inquiry bool
 }
 
 // Result sums up a Verdict, for metrics.
@@ -142,15 +147,27 @@ func (r *Receiver) Handle(ctx context.Context, message Message) Verdict {
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	x := &exchange{Message: message, Verdict: Verdict{At: now}}
-	var err error
-	if x.signed, x.request, err = r.parse(message.Wire); x.signed != nil {
-		x.Signer = x.signed.Signer
+	ctx, leave, leading := r.Relay.Enter(ctx)
+	if !leading {
+		return r.relay(ctx, message, now)
 	}
+	defer leave()
+	return r.judge(ctx, message, now)
+}
+
+func (r *Receiver) open(message Message, now time.Time) (x *exchange, err error) {
+	x = &exchange{Message: message, Verdict: Verdict{At: now}}
+	if x.signed, x.request, err = r.parse(message.Wire); x.signed != nil {
+		x.Signer, x.sent = x.signed.Signer, identify(x.signed, now)
+	}
+	return x, err
+}
+
+func (r *Receiver) judge(ctx context.Context, message Message, now time.Time) Verdict {
+	x, err := r.open(message, now)
 	if err != nil {
 		return x.with(Malformed, err)
 	}
-	x.sent = identify(x.signed, now)
 	signer, err := r.authenticate(x)
 	if err != nil {
 		return x.with(Unauthenticated, err)
@@ -165,32 +182,43 @@ func (r *Receiver) Handle(ctx context.Context, message Message) Verdict {
 	return r.fromChild(ctx, x, signer.recorded)
 }
 
-// once runs work for an authentic message that is new, within its account's
-// allowance and in its turn. The work stores the reply, unless it fails.
-func (r *Receiver) once(ctx context.Context, x *exchange, work func() (Verdict, error)) Verdict {
-	x.Authentic = true
+// fresh reports whether an authentic message is new, and else gives its verdict.
+// Copies of a new one wait until leave is called.
+func (r *Receiver) fresh(ctx context.Context, x *exchange) (leave func(), verdict Verdict, fresh bool) {
 	leave, entered := r.Memory.gate.enter(ctx, x.sent, r.MaxWaiting)
 	if !entered {
 		// Any reply but the original's could be untrue.
 		x.Silent = true
-		return x.with(Limited, delegation.Refuse("copies of it are already waiting for its outcome"))
+		return nil, x.with(Limited, delegation.Refuse("copies of it are already waiting for its outcome")), false
+	}
+	earlier, found, err := r.Memory.recall(x.sent)
+	if err == nil && !found {
+		return leave, verdict, true
+	}
+	if leave(); err != nil {
+		return nil, x.with(Limited, err), false
+	}
+	x.Result, x.Refusal, x.At = Replayed, earlier.Refusal, time.Unix(earlier.At, 0)
+	return nil, x.Verdict, false
+}
+
+// once runs work for an authentic message that is new, within its account's
+// allowance and in its turn. The work stores the reply, unless it fails.
+func (r *Receiver) once(ctx context.Context, x *exchange, work func() (Verdict, error)) Verdict {
+	x.Authentic = true
+	leave, verdict, fresh := r.fresh(ctx, x)
+	if !fresh {
+		return verdict
 	}
 	defer leave()
-	earlier, found, err := r.Memory.recall(x.sent)
-	switch {
-	case err != nil:
-		return x.with(Limited, err)
-	case found:
-		x.Result, x.Refusal, x.At = Replayed, earlier.Refusal, time.Unix(earlier.At, 0)
-		return x.Verdict
-	case !r.child.Allow(x.sent.account, x.At):
+	if !r.child.Allow(x.sent.account, x.At) {
 		return x.with(Limited, r.Memory.turnAway(x.sent))
 	}
-	var verdict Verdict
 	if done, ok := r.Memory.gate.turn(ctx, x.sent.account, r.MaxWaiting); ok {
 		defer done()
-		if verdict, err = work(); err == nil {
-			return verdict
+		concluded, err := work()
+		if err == nil {
+			return concluded
 		}
 		verdict = x.with(Refused, err)
 	} else {

@@ -88,7 +88,7 @@ const keyTable store.Table = "receiver-key"
 
 // OwnKey returns the key of a zone's receiver, and makes it the first time.
 func OwnKey(state store.Store, origin dnsname.Name) (key *dnskey.Private, err error) {
-	err = state.Update(func(tx store.Tx) error {
+	err = store.UpdateUnfenced(state, func(tx store.Tx) error {
 		text, found, err := tx.Get(keyTable, store.NameKey(origin))
 		if err != nil {
 			return err

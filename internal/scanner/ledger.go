@@ -92,6 +92,16 @@ func NewLedger(state store.Store, origin dnsname.Name) *Ledger {
 // Close writes what is still in memory.
 func (l *Ledger) Close() error { return l.flush() }
 
+// Lead implements fleet.Holder.
+func (*Ledger) Lead() error { return nil }
+
+// Follow implements fleet.Holder. What was not written would lie over the next leader's records.
+func (l *Ledger) Follow() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	clear(l.unwritten)
+}
+
 // tryLock takes a child, or returns a channel that closes when it is free.
 func (l *Ledger) tryLock(child dnsname.Name) (unlock func(), taken <-chan struct{}) {
 	l.mu.Lock()

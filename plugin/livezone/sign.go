@@ -1,7 +1,6 @@
 package livezone
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -39,7 +38,9 @@ func signOption(block *host.Block, into *live.Derivation) host.Option {
 		into.Sign = s
 		// `zonecut { state }` is known by then, wherever it stands.
 		block.On(host.Open, pluginName, func() error {
-			s.KeyDir = cmp.Or(s.KeyDir, filepath.Join(block.Settings.State, "keys"))
+			if s.FilesOnly = s.KeyDir != ""; !s.FilesOnly {
+				s.KeyDir = filepath.Join(block.Settings.State, "keys")
+			}
 			return nil
 		})
 		return nil

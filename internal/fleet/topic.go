@@ -1,0 +1,146 @@
+package fleet
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+
+	"golang.org/x/sync/semaphore"
+	"golang.org/x/time/rate"
+)
+
+// Each request that is passed on is written to the store. Of those that anyone
+// can send, a topic passes on so many a second, and so many at once.
+const (
+	StrangersPerSecond = 100
+	StrangersAtOnce    = 16
+)
+
+// ErrBusy is the error for a stranger's request that is over those limits.
+var ErrBusy = errors.New("this replica passes on no more such requests at present")
+
+// Topic is a kind of request that only the leader can answer. Both types travel
+// as JSON. A nil *Topic is that of a server on its own.
+type Topic[Request, Reply any] struct {
+	replica *Replica
+	name    string
+	answer  func(context.Context, Request) Reply
+
+	pace  *rate.Limiter
+	slots *semaphore.Weighted
+}
+
+// NewTopic returns a topic whose name is the same at every replica.
+func NewTopic[Request, Reply any](replica *Replica, name string, answer func(context.Context, Request) Reply) *Topic[Request, Reply] {
+	return &Topic[Request, Reply]{
+		replica: replica, name: name, answer: answer,
+		pace: rate.NewLimiter(StrangersPerSecond, StrangersPerSecond), slots: semaphore.NewWeighted(StrangersAtOnce),
+	}
+}
+
+type answerer struct {
+	answer func(context.Context, json.RawMessage) (json.RawMessage, error)
+}
+
+// envelope is a request, or a reply, on its way.
+type envelope struct {
+	Topic   string          `json:"topic,omitempty"`
+	Content json.RawMessage `json:"content,omitempty"`
+	Failure string          `json:"failure,omitempty"`
+}
+
+// Open has this topic, in place of any other of its name, answer the other replicas.
+func (t *Topic[Request, Reply]) Open() (shut func()) {
+	r := t.replica
+	if r == nil {
+		return func() {}
+	}
+	own := &answerer{func(ctx context.Context, content json.RawMessage) (json.RawMessage, error) {
+		var request Request
+		if err := json.Unmarshal(content, &request); err != nil {
+			return nil, err
+		}
+		return json.Marshal(t.answer(ctx, request))
+	}}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.answers[t.name] = own
+	return func() {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if r.answers[t.name] == own {
+			delete(r.answers, t.name)
+		}
+	}
+}
+
+func (r *Replica) dispatch(ctx context.Context, message []byte) []byte {
+	var request, reply envelope
+	err := json.Unmarshal(message, &request)
+	r.mu.Lock()
+	found := r.answers[request.Topic]
+	r.mu.Unlock()
+	switch {
+	case err != nil:
+	case found == nil:
+		err = fmt.Errorf("its Corefile has no %s", request.Topic)
+	default:
+		reply.Content, err = found.answer(ctx, request.Content)
+	}
+	if err != nil {
+		reply = envelope{Failure: err.Error()}
+	}
+	message, _ = json.Marshal(reply) // its content is JSON already
+	return message
+}
+
+// Enter is that of the topic's replica.
+func (t *Topic[Request, Reply]) Enter(ctx context.Context) (within context.Context, leave func(), leading bool) {
+	if t == nil {
+		return ctx, func() {}, true
+	}
+	return t.replica.Enter(ctx)
+}
+
+// Ask returns the leader's reply, be that this replica or another.
+func (t *Topic[Request, Reply]) Ask(ctx context.Context, request Request) (Reply, error) {
+	if within, leave, leading := t.Enter(ctx); leading {
+		defer leave()
+		return t.answer(within, request), nil
+	}
+	return t.pass(ctx, request)
+}
+
+// AskForStranger is Ask for a request that anyone may have sent.
+func (t *Topic[Request, Reply]) AskForStranger(ctx context.Context, request Request) (reply Reply, err error) {
+	if within, leave, leading := t.Enter(ctx); leading {
+		defer leave()
+		return t.answer(within, request), nil
+	}
+	if !t.pace.Allow() || !t.slots.TryAcquire(1) {
+		return reply, ErrBusy
+	}
+	defer t.slots.Release(1)
+	return t.pass(ctx, request)
+}
+
+func (t *Topic[Request, Reply]) pass(ctx context.Context, request Request) (reply Reply, err error) {
+	content, err := json.Marshal(request)
+	if err != nil {
+		return reply, err
+	}
+	message, _ := json.Marshal(envelope{Topic: t.name, Content: content}) // its content is JSON already
+	if message, err = t.replica.store.Ask(ctx, message); err != nil {
+		return reply, err
+	}
+	var answer envelope
+	if err := json.Unmarshal(message, &answer); err != nil {
+		return reply, fmt.Errorf("the leader's reply cannot be read: %w", err)
+	}
+	if answer.Failure != "" {
+		return reply, fmt.Errorf("the leader cannot answer: %s", answer.Failure)
+	}
+	err = json.Unmarshal(answer.Content, &reply)
+	return reply, err
+}
