@@ -86,6 +86,10 @@ func (es Entries) from(origin dnsname.Name) Entries {
 	return es.where(func(e Entry) bool { return e.Origin == origin })
 }
 
+func (es Entries) serving(host dnsname.Name) Entries {
+	return es.where(func(e Entry) bool { return e.Kind == KindNS && e.Host == host })
+}
+
 func (es Entries) keys(kind Kind) (keys []dnskey.Public) {
 	for _, e := range es {
 		if e.Kind == kind {

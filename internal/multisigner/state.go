@@ -18,7 +18,7 @@ type State struct {
 	Before Entries   `json:"before,omitempty"`
 	Since  time.Time `json:"since,omitzero"`
 	// Voted lists the successors of this plan that the agent has voted for.
-	Voted []Digest `json:"voted,omitempty"`
+	Voted []Ballot `json:"voted,omitempty"`
 	// Lapsed is set if the zone has not named the agent at some time since then.
 	Lapsed bool `json:"lapsed,omitzero"`
 	// Process is the one under way, which began at Started.
@@ -37,6 +37,13 @@ type State struct {
 	Memory  Memory          `json:"memory"`
 	// Signed lists the signer's own keys whose signatures caches may hold.
 	Signed []Signing `json:"signed,omitempty"`
+}
+
+// Ballot is a vote that an agent has sent. A peer may have counted it before it was withdrawn.
+type Ballot struct {
+	Plan Digest `json:"plan"`
+	// Drops lists the keys that the plan's step removes as unwanted.
+	Drops Entries `json:"drops,omitempty"`
 }
 
 // Outcome is the result of a step.
@@ -113,7 +120,7 @@ func (s State) catchUp(f Facts, now time.Time) State {
 	var next Plan
 	plan, released := s.Report.Plan, false
 	for _, report := range s.Heard {
-		if report.Plan.Epoch > max(plan.Epoch, next.Epoch) && slices.Contains(s.Voted, report.Plan.Digest()) {
+		if report.Plan.Epoch > max(plan.Epoch, next.Epoch) && s.boundTo(report.Plan.Digest(), f, now) {
 			next = report.Plan
 		}
 		released = released || report.Plan.Epoch > plan.Epoch && !report.Plan.has(f.Self)
@@ -127,6 +134,17 @@ func (s State) catchUp(f Facts, now time.Time) State {
 		return s
 	}
 	return s.commit(next, now)
+}
+
+// boundTo reports whether the agent has voted for a plan, and can still stand by
+// that: a peer that sits on the vote must not get to drop a key that is back at work.
+func (s State) boundTo(plan Digest, f Facts, now time.Time) bool {
+	at := slices.IndexFunc(s.Voted, func(b Ballot) bool { return b.Plan == plan })
+	if at < 0 || len(s.Voted[at].Drops) == 0 {
+		return at >= 0
+	}
+	v := newView(s, f, now)
+	return !slices.ContainsFunc(s.Voted[at].Drops, func(e Entry) bool { return slices.Contains(v.wanted, e) && v.inUse(e.Origin) })
 }
 
 func (s State) commit(next Plan, now time.Time) State {
@@ -160,8 +178,12 @@ func (v *view) vote() (next Plan, carried bool) {
 	if report.Vote != move.digest {
 		report.Vote, report.Round = move.digest, report.Round+1
 	}
-	if !slices.Contains(v.Voted, move.digest) {
-		v.Voted = append(slices.Clone(v.Voted[max(len(v.Voted)-maxDigests+1, 0):]), move.digest)
+	if !slices.ContainsFunc(v.Voted, func(b Ballot) bool { return b.Plan == move.digest }) {
+		ballot := Ballot{Plan: move.digest}
+		if move.step == DropDS || move.step == DropKeys {
+			ballot.Drops = v.plan.Entries.without(move.plan.Entries)
+		}
+		v.Voted = append(slices.Clone(v.Voted[max(len(v.Voted)-maxDigests+1, 0):]), ballot)
 	}
 	for _, voter := range move.voters {
 		if heard := v.Heard[voter]; heard.Vote == move.digest && v.credible(heard.Round) {

@@ -115,10 +115,7 @@ func (v *view) status() Status {
 		v.waitForOthers()
 		s.Advice, s.Alarms = v.advice(), v.alarms()
 	}
-	for _, tag := range sorted(v.strays) {
-		s.Alarms = append(s.Alarms, fmt.Sprintf("the parent has a DS for key %d, which no provider offers: "+
-			"sign the DNSKEY RRset with that key, or remove the DS at the registrar", tag))
-	}
+	s.Alarms = append(s.Alarms, sorted(v.obstacles)...)
 	switch s.Process = v.process(); s.Process {
 	case Left:
 		s.Advice = []string{"this provider may stop serving the zone, and the owner may delete its HSYNC record"}

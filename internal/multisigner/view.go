@@ -37,8 +37,8 @@ type view struct {
 	// step is the first that is due, whether or not it is allowed yet.
 	step  Step
 	waits []Wait
-	// strays are the tags of the DS records that keep a group from forming.
-	strays []uint16
+	// obstacles are the alarms about what holds up a regroup.
+	obstacles []string
 }
 
 func newView(s State, f Facts, now time.Time) *view {
