@@ -1,0 +1,192 @@
+package test
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/zonecut/zonecut/internal/dnskey"
+	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/store"
+	"github.com/zonecut/zonecut/internal/testbed"
+)
+
+// flood sends a fixed number of forgeries to a test's own server, from all over 127.64.0.0/10.
+type flood struct {
+	t        *testing.T
+	target   string
+	victim   signingKey
+	stranger signingKey
+	sent     atomic.Int64
+}
+
+func (f *flood) dial(random *rand.Rand, network string) (net.Conn, error) {
+	from := net.IPv4(127, byte(64+random.IntN(64)), byte(random.Uint32()), byte(1+random.IntN(254)))
+	dialer := net.Dialer{Timeout: testbed.Patience, LocalAddr: &net.TCPAddr{IP: from}}
+	if network == "udp" {
+		dialer.LocalAddr = &net.UDPAddr{IP: from}
+	}
+	return dialer.Dial(network, f.target)
+}
+
+// forgeries returns one of each kind. Those with a name of their own find no entry to share.
+func (f *flood) forgeries(random *rand.Rand) (messages [][]byte) {
+	badSignature := f.victim.sign(f.t, setDS(random.IntN(1<<16))...)
+	badSignature[len(badSignature)-1] ^= 1
+	nobody := f.stranger
+	nobody.name = dnsname.MustParse(fmt.Sprintf("n%x.example.", random.Uint64()))
+	noise := append([]byte{}, badSignature[:12]...)
+	for range random.IntN(1200) {
+		noise = append(noise, byte(random.Uint32()))
+	}
+	messages = [][]byte{badSignature, noise, f.stranger.sign(f.t, setDS(random.IntN(1<<16))...), nobody.sign(f.t), nobody.selfSigned(f.t)}
+	for _, message := range []*dns.Msg{updateOf(f.t, setDS(6)...), notifyOf(nobody.name.String(), dns.TypeCDS), notifyOf("victim.example.", dns.TypeCSYNC)} {
+		packed, _ := message.Pack()
+		messages = append(messages, packed)
+	}
+	return messages
+}
+
+// send sends bursts, and gives the replies to each a moment.
+func (f *flood) send(random *rand.Rand, network string, count int) {
+	for count > 0 && f.t.Context().Err() == nil {
+		raw, err := f.dial(random, network)
+		if err != nil {
+			f.t.Error(err)
+			return
+		}
+		conn, messages := &dns.Conn{Conn: raw, UDPSize: 4096}, f.forgeries(random)
+		_ = conn.SetWriteDeadline(time.Now().Add(testbed.Patience))
+		for i := 0; err == nil && i < 2*len(messages); i++ {
+			if _, err = conn.Write(messages[i%len(messages)]); err == nil {
+				f.sent.Add(1)
+			}
+		}
+		_ = conn.SetReadDeadline(time.Now().Add(20 * time.Millisecond))
+		for i := 0; err == nil && i < 2*len(messages); i++ {
+			_, err = conn.ReadMsgHeader(nil)
+		}
+		_ = conn.Close()
+		count -= 2 * len(messages)
+	}
+}
+
+// idle opens connections that say nothing, or stop within a long message. It
+// keeps more of them than the server will.
+func (f *flood) idle(random *rand.Rand, count int) {
+	held, unfinished := make([]net.Conn, 1500), append([]byte{0x3f, 0xff}, make([]byte, 16000)...)
+	f.t.Cleanup(func() {
+		for _, conn := range held {
+			if conn != nil {
+				_ = conn.Close()
+			}
+		}
+	})
+	for i := 0; i < count && f.t.Context().Err() == nil; i++ {
+		conn, err := f.dial(random, "tcp")
+		if err != nil {
+			f.t.Error(err)
+			return
+		}
+		if i%2 == 0 {
+			_, _ = conn.Write(unfinished) // it may be evicted at once
+		}
+		if old := held[i%len(held)]; old != nil {
+			_ = old.Close()
+		}
+		held[i%len(held)] = conn
+		if i >= len(held) {
+			time.Sleep(time.Millisecond) // spreads the rest over the flood
+		}
+	}
+}
+
+// liveMemory returns the bytes of heap and stacks that a collection does not free.
+func liveMemory(t *testing.T, profile string) (bytes int) {
+	t.Helper()
+	_, text := testbed.Get(t, profile, "/debug/pprof/heap?gc=1&debug=1")
+	figures := regexp.MustCompile(`(?m)^# (?:HeapAlloc|Stack) = (\d+)`).FindAllStringSubmatch(text, -1)
+	if len(figures) != 2 {
+		t.Fatalf("the heap profile has %v", figures)
+	}
+	for _, figure := range figures {
+		n, _ := strconv.Atoi(figure[1])
+		bytes += n
+	}
+	return bytes
+}
+
+// All limits are at their defaults.
+func TestHardenFlood(t *testing.T) {
+	t.Parallel()
+	lab, profile := newChildLab(t), testbed.Addr(testbed.Port(t))
+	child := serveRollingChild(lab)
+	p := newScanningParent(t, lab, onBIND+child.old.line("DS")+"victim NS knot\n")
+	honest := p.trust(checkedChild, dnskey.Ed25519)
+	p.more = "pprof " + profile + "\nddnsrecv {\nlisten " + p.updates + "\nkeys keys\n}"
+	p.start()
+	atRest, filesAtRest := liveMemory(t, profile), p.holdings().files
+
+	f := &flood{t: t, target: p.updates, victim: honest, stranger: looseKey(t, checkedChild)}
+	datagrams, connections := hardened(6000, 1_000_000), hardened(1600, 50_000)
+	var senders sync.WaitGroup
+	t.Cleanup(senders.Wait)
+	for seed := range uint64(4) {
+		senders.Go(func() { f.send(rand.New(rand.NewPCG(seed, 1)), "udp", datagrams/4) })
+	}
+	senders.Go(func() { f.send(rand.New(rand.NewPCG(0, 2)), "tcp", datagrams/8) })
+	senders.Go(func() { f.idle(rand.New(rand.NewPCG(0, 3)), connections) })
+	over := make(chan struct{})
+	go func() { senders.Wait(); close(over) }()
+	testbed.Eventually(t, func() error {
+		if f.sent.Load() < 500 {
+			return errors.New("the flood has not begun")
+		}
+		return nil
+	})
+
+	p.notify(checkedChild, dns.TypeCDS, "applied")
+	var memory, files, rounds int
+	for flooding := true; flooding; rounds++ {
+		ttl := 1000 + rounds
+		p.sendUpdate(honest.sign(t, fmt.Sprintf("add child.example. %d NS ns1.child.example.", ttl)), dns.RcodeSuccess, "")
+		for _, options := range [][]testbed.Option{nil, {testbed.TCP}} {
+			if referral := testbed.Ask(t, p.dns, checkedChild, dns.TypeNS, options...).Ns; len(referral) != 1 || int(referral[0].Header().Ttl) != ttl {
+				t.Fatalf("after the change to TTL %d the referral has %v", ttl, referral)
+			}
+		}
+		memory, files = max(memory, liveMemory(t, profile)), max(files, p.holdings().files)
+		select {
+		case <-over:
+			flooding = false
+		case <-time.After(1100 * time.Millisecond): // within the child's own rate
+		}
+	}
+
+	p.wantPublished(checkedChild, dsOfKeys(child.next), "DS")
+	stored, err := os.Stat(filepath.Join(operatorOf(t, p.dir).state, store.FileName))
+	if err != nil {
+		t.Fatal(err)
+	}
+	judged := testbed.Metric(t, p.metrics, "coredns_ddnsrecv_updates_total") + testbed.Metric(t, p.metrics, "coredns_childscan_notifications_total")
+	evicted := testbed.Metric(t, p.metrics, "coredns_zonecut_listener_dropped_total", `reason="evicted"`)
+	t.Logf("%d messages, %.0f judged; %d idle connections, %.0f evicted; %d honest changes; memory %d MB at rest, %d at most; %d files; store %d kB; log %d kB",
+		f.sent.Load(), judged, connections, evicted, rounds, atRest>>20, memory>>20, files, stored.Size()>>10, len(p.Log())>>10)
+	if judged < float64(datagrams)/10 {
+		t.Error("the flood hardly reached the server")
+	}
+	if memory > atRest+96<<20 || files > filesAtRest+1024+64 || stored.Size() > 2<<20 || len(p.Log()) > 64<<10+rounds<<13 {
+		t.Error("the flood made the server hold too much")
+	}
+}
