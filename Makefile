@@ -4,7 +4,7 @@ PKGS ?= ./...
 LINT_VERSION := v2.15.0
 LINT_DIR := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/zonecut/golangci-lint-$(LINT_VERSION)
 
-.PHONY: build run demo test peers demo-multisigner lint clean
+.PHONY: build run demo test harden peers demo-multisigner lint clean
 
 build:
 	go build -o bin/ ./cmd/...
@@ -22,6 +22,11 @@ test: peers
 	go build -race -o bin/race/ ./cmd/...
 	ZONECUT_BIN="$(CURDIR)/bin/race" ZONECUT_REQUIRE_PEERS=1 GORACE=atexit_sleep_ms=0 \
 		go test -race -parallel 4 -timeout 30m $(TESTFLAGS) $(PKGS)
+
+# The tests of kills, reloads, floods, damage and a full disk, at their full size.
+harden: build peers
+	ZONECUT_BIN="$(CURDIR)/bin" ZONECUT_REQUIRE_PEERS=1 ZONECUT_HARDEN=1 \
+		go test ./internal/store ./test -run 'Harden|SeededDamage' -p 1 -parallel 1 -count=1 -timeout 60m -v
 
 peers:
 	@scripts/install-peers

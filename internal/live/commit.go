@@ -107,7 +107,8 @@ func (z *Zone) commit(d *draft) error {
 	if z.role.following {
 		return store.ErrNotLeader
 	}
-	changed, err := z.derive(d, d.setSerial(z.head.apex))
+	edited := d.setSerial(z.head.apex)
+	changed, err := z.derive(d, d.skipSerials() || edited)
 	if err != nil {
 		return err
 	}

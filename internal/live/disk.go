@@ -42,6 +42,9 @@ type head struct {
 	// Apex is the stored form of apex: the apex as it was written.
 	Apex []byte `json:"apex"`
 	apex zone.Node
+	// Skipped is how much of toSkip, the store's Restoration.Serials, the zone has passed over.
+	Skipped uint64 `json:"skipped,omitempty"`
+	toSkip  uint64
 
 	derived derived
 }
@@ -65,7 +68,7 @@ type step struct {
 }
 
 func (h head) sameInput(other head) bool {
-	return h.apex == other.apex && h.Copy == other.Copy && h.File == other.File && slices.Equal(h.Sources, other.Sources)
+	return h.apex == other.apex && h.Skipped == other.Skipped && h.Copy == other.Copy && h.File == other.File && slices.Equal(h.Sources, other.Sources)
 }
 
 // disk is one zone's part of the store.
@@ -209,6 +212,11 @@ func (d disk) readHead(r store.Reader) (head, error) {
 	}
 	if err == nil {
 		h.derived.stored, _, err = store.GetJSON[storedKeys](r, keysTable, d.prefix())
+	}
+	if err == nil {
+		var last store.Restoration
+		last, err = store.LastRestoration(r)
+		h.toSkip = last.Serials
 	}
 	return h, err
 }

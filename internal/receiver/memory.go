@@ -125,8 +125,9 @@ func turnedAway(child dnsname.Name) error {
 
 // recall returns the reply that a message got, or a refusal if it may have got
 // one that is not kept.
-func (m *Memory) recall(sent identity) (earlier reply, found bool, err error) {
+func (m *Memory) recall(sent identity, skew time.Duration) (earlier reply, found bool, err error) {
 	var floor, horizon int64
+	var restored store.Restoration
 	m.mu.Lock()
 	unsaved := m.unsaved[sent.account] // before the store, where it may be going
 	m.mu.Unlock()
@@ -136,6 +137,9 @@ func (m *Memory) recall(sent identity) (earlier reply, found bool, err error) {
 		}
 		if err == nil {
 			horizon, _, err = store.GetJSON[int64](r, horizonTable, m.prefix)
+		}
+		if err == nil {
+			restored, err = store.LastRestoration(r)
 		}
 		return err
 	})
@@ -148,6 +152,9 @@ func (m *Memory) recall(sent identity) (earlier reply, found bool, err error) {
 	case err != nil || found:
 	case sent.inception <= max(floor, unsaved):
 		err = turnedAway(sent.child)
+	case !restored.At.IsZero() && sent.inception <= restored.At.Add(skew).Unix():
+		err = delegation.Refuse("the parent was restored from a backup, and may have forgotten this UPDATE; "+
+			"it takes signatures that start after %s", restored.At.Add(skew).UTC().Format(time.RFC3339)).WithEDE(dns.ExtendedErrorCodeBlocked)
 	case sent.expiration < horizon:
 		err = delegation.Reject(dns.RcodeBadTime, "the receiver's clock has gone back, and it no longer knows the messages of this time")
 	}

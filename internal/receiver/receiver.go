@@ -191,7 +191,7 @@ func (r *Receiver) fresh(ctx context.Context, x *exchange) (leave func(), verdic
 		x.Silent = true
 		return nil, x.with(Limited, delegation.Refuse("copies of it are already waiting for its outcome")), false
 	}
-	earlier, found, err := r.Memory.recall(x.sent)
+	earlier, found, err := r.Memory.recall(x.sent, r.Skew)
 	if err == nil && !found {
 		return leave, verdict, true
 	}
