@@ -43,8 +43,9 @@ type Wait struct {
 type Status struct {
 	Process Process `json:"process"`
 	// Step is the next one, if one is due.
-	Step  Step   `json:"step,omitempty"`
-	Epoch uint64 `json:"epoch"`
+	Step   Step   `json:"step,omitempty"`
+	Course Course `json:"course,omitzero"`
+	Epoch  uint64 `json:"epoch"`
 	// Plan says in words what that epoch has.
 	Plan string `json:"plan,omitempty"`
 	// Leader is the root in the peer model.
@@ -128,7 +129,7 @@ func (v *view) status() Status {
 	if v.Process = s.Process; v.Started.IsZero() {
 		v.Started = v.now
 	}
-	s.Since, s.Waits = latest(v.Started, v.Since), v.waits
+	s.Since, s.Waits, s.Course = latest(v.Started, v.Since), v.waits, v.course(s.Process)
 	for _, p := range v.claims {
 		if !p.until.After(v.now) {
 			s.Since = latest(s.Since, p.until)
