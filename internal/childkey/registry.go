@@ -100,7 +100,7 @@ func (g *Registry) change(tx store.Tx, child dnsname.Name, tenure uint64, actor 
 	if slices.ContainsFunc(ring.Keys, func(k Key) bool { return k.Tenure > tenure || k.Offer != nil && k.Offer.Tenure > tenure }) {
 		return nil, ErrTenure
 	}
-	wasDue, unbound := due(ring.Keys), ring.decisions()
+	wasDue, wasAwaiting, unbound := due(ring.Keys), awaitsOperator(ring.Keys), ring.decisions()
 	ring.bind()
 	before := ring.decisions()
 	if err := g.record(tx, child, folderActor, unbound, before); err != nil {
@@ -117,6 +117,9 @@ func (g *Registry) change(tx store.Tx, child dnsname.Name, tenure uint64, actor 
 		err = tx.Delete(ringTable, g.ringKey(child))
 	} else {
 		err = store.PutJSON(tx, ringTable, g.ringKey(child), ring.Keys)
+	}
+	if awaiting := awaitsOperator(ring.Keys); err == nil && (awaiting || wasAwaiting) {
+		err = g.noteAwaiting(tx, child, awaiting)
 	}
 	if err != nil {
 		return nil, err

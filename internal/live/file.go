@@ -177,7 +177,16 @@ func (z *Zone) warnIfUnaware() {
 	}
 }
 
+// FileFault returns why the last edit of the zone file was not taken, or nil. It never waits.
+func (z *Zone) FileFault() error {
+	if fault := z.fileFault.Load(); fault != nil {
+		return *fault
+	}
+	return nil
+}
+
 func (z *Zone) reportFile(err error) {
+	z.fileFault.Store(&err)
 	z.observer.FileRead(err)
 	if err != nil {
 		z.log.Errorf("Zone %s: serial %d stays in service, because: %v", z.origin, z.Snapshot().SOA().Serial, err)

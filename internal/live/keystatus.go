@@ -28,6 +28,8 @@ type SigningStatus struct {
 	Waits []rollover.Wait
 	// Expires is a time before which no signature expires; zero until that is known.
 	Expires time.Time
+	// Refresh is how long before their end they are renewed.
+	Refresh time.Duration
 	// MaxTTL is at least the highest TTL of what is signed.
 	MaxTTL uint32
 }
@@ -133,6 +135,7 @@ func (z *Zone) showSigning(status *SigningStatus) {
 func (z *Zone) statusOf(state derived) *SigningStatus {
 	return &SigningStatus{
 		Chain: state.signer.Chain, Keys: z.keyStatuses(state.stored.Keys), Waits: state.waits, Expires: z.upkeep.expires, MaxTTL: state.census.MaxTTL,
+		Refresh: state.signer.Refresh,
 	}
 }
 

@@ -63,7 +63,8 @@ type Zone struct {
 	log      clog.P
 	observer Observer
 
-	current atomic.Pointer[zone.Snapshot]
+	current   atomic.Pointer[zone.Snapshot]
+	fileFault atomic.Pointer[error]
 
 	upkeep    upkeep
 	transfers transfers
