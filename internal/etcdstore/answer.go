@@ -3,7 +3,6 @@ package etcdstore
 import (
 	"context"
 	"encoding/binary"
-	"errors"
 	"strconv"
 	"strings"
 	"sync"
@@ -74,7 +73,7 @@ func (s *Store) reply(term context.Context, request message, key string, outcome
 	value := append(append(binary.BigEndian.AppendUint64(nil, at.Mark.Position), outcome), reply...)
 	for term.Err() == nil || !s.away() {
 		_, _, err := s.txn(s.ctx, when(exists(request.key)), clientv3.OpDelete(request.key), clientv3.OpPut(key, string(value), clientv3.WithLease(request.lease)))
-		if !errors.Is(err, errAway) || term.Err() != nil {
+		if err == nil || !pause(term, hedgeAfter) {
 			return
 		}
 	}
@@ -117,4 +116,10 @@ func (a *answerer) release(key string) {
 	defer a.mu.Unlock()
 	a.running[key]()
 	delete(a.running, key)
+}
+
+// cutLast splits a key at its last slash.
+func cutLast(key string) (before, after string) {
+	i := strings.LastIndexByte(key, '/')
+	return key[:max(i, 0)], key[i+1:]
 }

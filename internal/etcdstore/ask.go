@@ -6,7 +6,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"strings"
 	"sync"
 	"time"
 
@@ -18,17 +17,6 @@ import (
 
 // MaxAsks is how many requests a replica has on their way to the leader. More wait their turn.
 const MaxAsks = 256
-
-// A request is 8 bytes of the time left, or of zero, and then the message. A
-// reply is 8 bytes of the leader's position, an outcome, and then the message.
-const (
-	requestHeader = 8
-	replyHeader   = 9
-
-	answered  = 'a'
-	busy      = 'b'
-	oversized = 'o'
-)
 
 // slot carries one request at a time. By its sequence the leader knows a repeat, however late.
 type slot struct{ number, sequence uint64 }
@@ -79,10 +67,12 @@ func (s *Store) Ask(ctx context.Context, request []byte) ([]byte, error) {
 		}
 		reply, err := s.exchange(ctx, leader, request)
 		switch {
+		case errors.Is(err, store.ErrUncertain):
+			return nil, err
 		case errors.Is(err, errResend):
 			stale = leader
 			s.poke()
-		case errors.Is(err, errLapsed) && !errors.Is(err, store.ErrUncertain):
+		case errors.Is(err, errLapsed): // the next exchange gets a new lease
 		case err != nil:
 			return nil, err
 		default:
@@ -156,8 +146,11 @@ func (s *Store) exchange(ctx context.Context, leader candidate, request []byte) 
 	case doubt:
 		return nil, uncertain(cmp.Or(err, errResend))
 	case errors.Is(err, errFull):
-		// The request that fills etcd is stored all the same, and then the leader cannot write either.
-		return nil, err
+		// etcd carries out the request that fills it, and reports an error all the same.
+		if !s.lacks(ctx, askKey) || !s.lacks(ctx, replyKey) {
+			return nil, uncertain(err)
+		}
+		return nil, noLeader(err)
 	case lapsed:
 		return nil, errLapsed
 	case err != nil:
@@ -166,6 +159,11 @@ func (s *Store) exchange(ctx context.Context, leader candidate, request []byte) 
 		return nil, errResend
 	}
 	return s.awaitReply(ctx, leader, l, replyKey, replies)
+}
+
+func (s *Store) lacks(ctx context.Context, key string) bool {
+	response, err := s.get(ctx, key, clientv3.WithCountOnly())
+	return err == nil && response.Count == 0
 }
 
 func (s *Store) awaitReply(ctx context.Context, leader candidate, l *lease, key string, replies <-chan []byte) ([]byte, error) {
@@ -237,47 +235,4 @@ func (s *Store) listen() {
 			_, _, _ = s.txn(s.ctx, nil, clientv3.OpDelete(m.key)) // or else it goes with the lease
 		}
 	}, func(string) {})
-}
-
-// message is a request or a reply as etcd holds it.
-type message struct {
-	key   string
-	value []byte
-	lease clientv3.LeaseID
-}
-
-// receive passes on each key under prefix at least once, unless it is deleted
-// first. After a gap in the watch it reads only those that are wanted.
-func (r remote) receive(ctx context.Context, prefix string, wanted func(key string) bool, put func(message), deleted func(key string)) {
-	r.watch(ctx, prefix, func() error {
-		keys, err := r.get(ctx, prefix, clientv3.WithPrefix(), clientv3.WithKeysOnly())
-		if err != nil {
-			return err
-		}
-		for _, listed := range keys.Kvs {
-			if !wanted(string(listed.Key)) {
-				continue
-			}
-			response, err := r.get(ctx, string(listed.Key))
-			if err != nil {
-				return err
-			}
-			for _, kv := range response.Kvs {
-				put(message{string(kv.Key), kv.Value, clientv3.LeaseID(kv.Lease)})
-			}
-		}
-		return nil
-	}, func(event *clientv3.Event) {
-		if kv := event.Kv; event.Type == clientv3.EventTypeDelete {
-			deleted(string(kv.Key))
-		} else {
-			put(message{string(kv.Key), kv.Value, clientv3.LeaseID(kv.Lease)})
-		}
-	})
-}
-
-// cutLast splits a key at its last slash.
-func cutLast(key string) (before, after string) {
-	i := strings.LastIndexByte(key, '/')
-	return key[:max(i, 0)], key[i+1:]
 }

@@ -99,7 +99,7 @@ func call[T any](ctx context.Context, c *cluster, request func(context.Context, 
 				var sent atomic.Bool
 				answer, err := request(context.WithValue(limited, sentKey{}, &sent), c.members[index].client)
 				if err != nil && transient(err) && (!sent.Load() || errors.Is(err, rpctypes.ErrNoLeader)) {
-					err = undelivered{err}
+					err = undeliveredError{err}
 				}
 				select {
 				case results <- result{index, answer, err}:
@@ -115,7 +115,7 @@ func call[T any](ctx context.Context, c *cluster, request func(context.Context, 
 				return answer, open > 1, errFull
 			case !transient(r.err):
 				return answer, open > 1, fmt.Errorf("%w: %w", errRefused, r.err)
-			case errors.As(r.err, new(undelivered)):
+			case errors.As(r.err, new(undeliveredError)):
 				open--
 			}
 			if limited.Err() == nil {
@@ -126,15 +126,21 @@ func call[T any](ctx context.Context, c *cluster, request func(context.Context, 
 			if ctx.Err() != nil {
 				return answer, open > 0, context.Cause(ctx)
 			}
-			return answer, open > 0, fmt.Errorf("%w: %s", errAway, cause)
+			return answer, open > 0, outageError{cause}
 		}
 	}
 }
 
-// undelivered is the failure of a request that etcd cannot have acted on.
-type undelivered struct{ error } //nolint:errname // a wrapper that never leaves call
+// outageError is errAway with the last thing that went wrong.
+type outageError struct{ cause string }
 
-func (u undelivered) Unwrap() error { return u.error }
+func (o outageError) Error() string { return errAway.Error() + ": " + o.cause }
+func (o outageError) Unwrap() error { return errAway }
+
+// undeliveredError is the failure of a request that etcd cannot have acted on.
+type undeliveredError struct{ error }
+
+func (u undeliveredError) Unwrap() error { return u.error }
 
 func transient(err error) bool {
 	code := status.Code(err)
@@ -150,7 +156,7 @@ func transient(err error) bool {
 }
 
 func describe(err error) string {
-	if wrapped, ok := errors.AsType[undelivered](err); ok {
+	if wrapped, ok := errors.AsType[undeliveredError](err); ok {
 		err = wrapped.error
 	}
 	return status.Convert(err).Message()

@@ -5,8 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"path/filepath"
-	"slices"
 
 	"github.com/zonecut/zonecut/internal/store"
 )
@@ -113,86 +111,4 @@ func openCopy(path string) (db store.Store, at bookmark, err error) {
 		return nil, at, errors.Join(err, db.Close())
 	}
 	return db, at, nil
-}
-
-// ReadCopy reads the copy in the state folder of a stopped replica, without
-// etcd. That is how the data is saved when etcd has lost it.
-func ReadCopy(dir string, read func(store.Reader) error) error {
-	path := filepath.Join(dir, CopyName)
-	if err := present(path); err != nil {
-		return err
-	}
-	db, _, err := openCopy(path)
-	if err != nil {
-		return err
-	}
-	return errors.Join(db.View(func(r store.Reader) error { return read(reader{r, func(error) {}}) }), db.Close())
-}
-
-// reader is what callers see of a copy. It reports a failed read, which means damage.
-type reader struct {
-	inner   store.Reader
-	damaged func(error)
-}
-
-func (r reader) checked(err error) error {
-	if err != nil {
-		r.damaged(err)
-	}
-	return err
-}
-
-func (r reader) Tables() ([]store.Table, error) {
-	tables, err := r.inner.Tables()
-	return slices.DeleteFunc(tables, func(table store.Table) bool { return table == ownTable }), r.checked(err)
-}
-
-func (r reader) Get(table store.Table, key string) (string, bool, error) {
-	if table == ownTable {
-		return "", false, nil
-	}
-	value, found, err := r.inner.Get(table, key)
-	return value, found, r.checked(err)
-}
-
-func (r reader) Scan(table store.Table, prefix, from string, visit func(key, value string) bool) error {
-	if table == ownTable {
-		return nil
-	}
-	return r.checked(r.inner.Scan(table, prefix, from, visit))
-}
-
-// recorder is a transaction on a copy that notes its changes.
-type recorder struct {
-	reader
-	tx      store.Tx
-	changes []byte
-	changed func(store.Table, string)
-}
-
-func (r *recorder) Put(table store.Table, key string, value []byte) error {
-	if !storable(table, key) {
-		return unstorable(table, key)
-	}
-	return r.record(change{table: table, key: key, value: value})
-}
-
-func (r *recorder) Delete(table store.Table, key string) error {
-	if !storable(table, key) {
-		return nil
-	}
-	return r.record(change{table: table, key: key, deleted: true})
-}
-
-func (r *recorder) record(c change) error {
-	err := c.apply(r.tx)
-	if err == nil {
-		r.changes = c.appendTo(r.changes)
-		r.changed(c.table, c.key)
-	}
-	return err
-}
-
-func unstorable(table store.Table, key string) error {
-	return fmt.Errorf("the store cannot hold a key of %d bytes in the table %.40q", len(key), table)
 }

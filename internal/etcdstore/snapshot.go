@@ -113,18 +113,18 @@ func (s *Store) writeSnapshot(t *term) error {
 // dump writes all of a copy, its runs included, and returns the mark that it is at.
 func dump(ctx context.Context, r reader, w io.Writer) (mark, error) {
 	at, _, err := store.GetJSON[bookmark](r.inner, ownTable, bookmarkKey)
-	tables, tablesErr := r.inner.Tables()
-	if err := r.checked(errors.Join(err, tablesErr)); err != nil {
+	tables, tablesErr := r.allTables()
+	if err := errors.Join(err, tablesErr); err != nil {
 		return mark{}, err
 	}
 	compressed := newCompressor(w)
 	var row []byte
 	for _, table := range tables {
-		damage := r.checked(r.inner.Scan(table, "", "", func(key, value string) bool {
+		damage := r.scanAny(table, "", "", func(key, value string) bool {
 			row = change{table: table, key: key, value: []byte(value)}.appendTo(row[:0])
 			_, err = compressed.Write(row)
 			return err == nil && ctx.Err() == nil
-		}))
+		})
 		if err := errors.Join(damage, err, ctx.Err()); err != nil {
 			return mark{}, fmt.Errorf("the %s table: %w", table, err)
 		}

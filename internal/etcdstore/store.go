@@ -10,7 +10,6 @@ package etcdstore
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -20,52 +19,12 @@ import (
 	"sync"
 	"time"
 
-	clog "github.com/coredns/coredns/plugin/pkg/log"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/zonecut/zonecut/internal/store"
 )
 
-const (
-	// DefaultPrefix and DefaultLease stand in for what a Config leaves out.
-	DefaultPrefix = "/zonecut/"
-	DefaultLease  = 5 * time.Second
-)
-
 var errClosed = errors.New("the store is closed")
-
-// Config says where a store is, and which replica opens it.
-type Config struct {
-	// Endpoints are members of one etcd, as URLs or as HOST:PORT.
-	Endpoints []string
-	// Prefix begins every key. A slash is added if it ends in none.
-	Prefix             string
-	TLS                *tls.Config
-	Username, Password string
-	// Dir is the state folder, which holds this replica's copy.
-	Dir string
-	// Replica is the name that others see. The default is the host's name.
-	Replica string
-	// Lease is how long the fleet waits for a leader that has fallen silent. It is rounded up to seconds.
-	Lease time.Duration
-	Log   clog.P
-}
-
-// tuning holds the settings that only tests change.
-type tuning struct {
-	// patience is how long one request to etcd may take, with its repeats.
-	patience time.Duration
-	// lookEvery is how often the head is read although no watch has fired.
-	lookEvery time.Duration
-	// shortLog is the size of a log that is not worth a snapshot, however small the last one is.
-	shortLog int64
-	// tail is how many entries are kept from before a snapshot, at most.
-	tail uint64
-	// sweepEvery is how long an upload may stall before its parts count as orphans.
-	sweepEvery time.Duration
-}
-
-var standard = tuning{patience: 3 * time.Second, lookEvery: time.Second, shortLog: 4 << 20, tail: 1000, sweepEvery: time.Minute}
 
 // Store is one replica's access to the store.
 type Store struct {
@@ -84,9 +43,9 @@ type Store struct {
 
 	// writing is held by whoever changes the copy.
 	writing sync.Mutex
-	// rejected is the last snapshot that turned out useless, with the reason.
-	rejected    snapshot
-	rejectedFor error
+	// failedRebuild is why the last rebuild failed. The next waits until rebuildAfter.
+	failedRebuild error
+	rebuildAfter  time.Time
 
 	mu      sync.Mutex
 	changed chan struct{} // closed and replaced when something below has changed
@@ -103,25 +62,6 @@ type Store struct {
 }
 
 var _ store.Shared = (*Store)(nil)
-
-func (c Config) dial(patience time.Duration) (remote, error) {
-	if len(c.Endpoints) == 0 {
-		return remote{}, errors.New("etcd needs an endpoint")
-	}
-	for _, endpoint := range c.Endpoints {
-		if strings.Contains(endpoint, "@") {
-			return remote{}, errors.New("an etcd endpoint cannot hold a user or a password")
-		}
-		if c.TLS != nil && strings.HasPrefix(strings.ToLower(endpoint), "http://") {
-			return remote{}, fmt.Errorf("the etcd endpoint %s would not use the TLS settings: write https://", endpoint)
-		}
-	}
-	if (c.Username == "") != (c.Password == "") {
-		return remote{}, errors.New("etcd needs both a user and a password, or neither")
-	}
-	members, err := connect(c, patience)
-	return remote{members, strings.TrimSuffix(cmp.Or(c.Prefix, DefaultPrefix), "/") + "/"}, err
-}
 
 // Open brings this replica's copy up to date, and keeps it so until Close. If
 // there is neither a copy nor a store, it makes an empty store. If etcd is
@@ -167,10 +107,7 @@ func (s *Store) start() error {
 		return err
 	}
 	err = s.refresh()
-	if fresh && errors.Is(err, errEmpty) {
-		if embedded := filepath.Join(s.config.Dir, store.FileName); present(embedded) == nil {
-			return fmt.Errorf("%w, but %s is one: bring it over with zonecut backup and zonecut restore, or move it away to start empty", err, embedded)
-		}
+	if fresh && errors.Is(err, errEmpty) && !s.tuning.existing {
 		if err = s.create(s.ctx, nil); err == nil || errors.Is(err, errOccupied) {
 			err = s.refresh()
 		}
@@ -241,7 +178,7 @@ func (s *Store) viewCopy(read func(reader) error) error {
 }
 
 func (s *Store) reader(db store.Store, r store.Reader) reader {
-	return reader{r, func(err error) {
+	return reader{inner: r, damaged: func(err error) {
 		if now, _ := s.local(); now == db {
 			s.noteDamage(err)
 		}

@@ -113,8 +113,8 @@ func (s *Store) commit(batch []*update, evenIfEmpty bool) {
 			break
 		}
 	}
-	if errors.Is(err, errAway) {
-		s.setTrouble(err)
+	if outage, ok := errors.AsType[outageError](err); ok {
+		s.setTrouble(outage)
 		s.poke()
 	}
 	if t != nil && errors.Is(err, store.ErrUncertain) {
@@ -169,7 +169,7 @@ func (s *Store) attempt(batch []*update, evenIfEmpty bool) (ran []*update, err e
 			return errUnchanged
 		}
 		if err := s.obstacle(); err != nil {
-			return err
+			return errors.New(err.Error()) // whatever that was, this write has plainly failed
 		}
 		after, e := at.Mark, newEntry(at.Mark, s.writer, r.changes)
 		if at, err = at.advance(tx, e.Mark); err != nil {
