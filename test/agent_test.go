@@ -2,6 +2,7 @@ package test
 
 import (
 	"fmt"
+	"net/http"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -26,9 +27,9 @@ type agentLab struct {
 
 type labAgent struct {
 	operator
-	name, ip, metrics, corefile string
-	combinerPort                int
-	server                      *testbed.CoreDNS
+	name, ip, metrics, ready, corefile string
+	combinerPort                       int
+	server                             *testbed.CoreDNS
 }
 
 // csk writes a key, and returns its file and its DS record.
@@ -110,12 +111,13 @@ func newAgentLab(t *testing.T) *agentLab {
 
 func (l *agentLab) provider(name, ip, shopKey string, root *string) *labAgent {
 	p := &labAgent{name: name, ip: ip, metrics: testbed.Addr(testbed.Port(l.t)), combinerPort: testbed.Port(l.t)}
+	p.ready = testbed.Addr(testbed.Port(l.t))
 	key, ds := l.csk(name)
 	*root += fmt.Sprintf("%s NS ns.%[1]s\nns.%[1]s A %s\n%s", name, ip, ds)
 	testbed.WriteFile(l.t, filepath.Join(l.dir, name), "own", "$TTL 1\n@ SOA ns h 1 60 60 600 1\n@ NS ns\nns A "+ip+"\n")
 	p.corefile = strings.NewReplacer("NAME", name, "IP", ip, "PORT", fmt.Sprint(l.port), "DIR", l.dir, "SETTINGS", l.settings(),
 		"COMBINER", fmt.Sprint(p.combinerPort), "OWNER", fmt.Sprint(l.ownerPort), "LISTEN", fmt.Sprint(testbed.Port(l.t)),
-		"METRICS", p.metrics, "SHOPKEY", shopKey, "OWNKEY", key).Replace(`NAME:PORT {
+		"METRICS", p.metrics, "READY", p.ready, "SHOPKEY", shopKey, "OWNKEY", key).Replace(`NAME:PORT {
 		bind IP
 		livezone own {
 			sign {
@@ -145,6 +147,7 @@ func (l *agentLab) provider(name, ip, shopKey string, root *string) *labAgent {
 	shop:PORT {
 		bind IP
 		prometheus METRICS
+		ready READY
 		zonecut {
 			SETTINGS
 		}
@@ -217,6 +220,9 @@ func TestAgentAsItsOperatorSeesIt(t *testing.T) {
 	if l.fields(a.ip, dns.TypeCDS, 2) != "13" {
 		t.Error("the signer has no CDS of its own without HSYNC")
 	}
+	if status, body := testbed.Get(t, a.ready, "/ready"); status != http.StatusOK {
+		t.Errorf("not ready: %s", body)
+	}
 
 	l.own("NS ns.a.", aOn)
 	a.awaitStatus(`shop\.: idle`)
@@ -267,11 +273,21 @@ func TestAgentAsItsOperatorSeesIt(t *testing.T) {
 	if keys, ds := l.fields(b.ip, dns.TypeDNSKEY, 4), l.fields(parent, dns.TypeDS, 1); len(strings.Fields(keys)) != 2 || len(strings.Fields(ds)) != 1 {
 		t.Errorf("keys %s and DS %s are left", keys, ds)
 	}
+
+	// Under another identity the agent has no state, as after the loss of its store, but the same combiner.
+	if err := b.server.Reload(strings.NewReplacer("agent.b.", "anew.b.", "dnskey_ttl", "algorithm ED25519\ndnskey_ttl").Replace(b.corefile)); err != nil {
+		t.Fatal(err)
+	}
+	l.own("NS ns.a.", "NS ns.b.", "HSYNC ON OWNER YES anew.b.")
+	l.await(b.ip, dns.TypeNS, 1, "ns.a. ns.b.")
 }
 
 func TestAgentRefusesWhatCannotWork(t *testing.T) {
 	t.Parallel()
+	unsigned := fmt.Sprintf("livezone - {\nprimary %s\n}\nhsync agent a.shop. {\nnameservers none\n", testbed.Addr(testbed.Port(t)))
 	for lines, want := range map[string]string{
+		unsigned + "}": "every agent must be reachable over DNS",
+		unsigned + "listen " + testbed.Addr(testbed.Port(t)) + "\n}": "that has `sign`",
 		"hsync agent":                         "usage: hsync agent IDENTITY",
 		"hsync agent a.":                      "`nameservers NAME...` is needed",
 		"hsync agent a. {\nnameservers ns\n}": "not the full name of a name server",

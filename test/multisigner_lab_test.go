@@ -66,6 +66,10 @@ type provider struct {
 	knot bool
 	// copies is the signer whose zone it serves, if it does not sign.
 	copies *provider
+	// standby gives one that copies a combiner and a signer too, apart from its name server.
+	standby bool
+	// csk is set if its signer has one key for all.
+	csk bool
 	// sign and agent hold more lines for `sign` and `hsync agent`.
 	sign, agent string
 
@@ -75,6 +79,7 @@ type provider struct {
 	dir, metrics string
 	identityKey  childKey
 	knotServer   *testbed.Server
+	knotKeys     string
 }
 
 func newGroup(t testing.TB, providers ...*provider) *group {
@@ -171,7 +176,7 @@ func (g *group) start(lines ...string) *group {
 	for _, p := range g.providers {
 		fmt.Fprintf(&parent, "%[1]s NS id.%[1]s\nid.%[1]s A %[2]s\n%[3]s", p.name, p.ip(partIdentity), p.identityKey.line("DS"))
 		testbed.WriteFile(g.t, p.dir, "identity.zone", fmt.Sprintf("%s@ NS id\nid A %s\nns A %s\n", soa, p.ip(partIdentity), p.ip(partServer)))
-		if p.copies == nil {
+		if p.copies == nil || p.standby {
 			notify += g.peerLine("notify", p.ip(partCombiner), groupOwnerIP)
 		}
 	}
@@ -222,15 +227,23 @@ func (p *provider) corefile() string {
 	}
 	text := g.block(p.name+".example.", p.ip(partIdentity), "signer",
 		fmt.Sprintf("prometheus %s\nlivezone identity.zone {\nnotify none\nsign {\nkey %s\n}\n}", p.metrics, p.identityKey.path))
-	if p.copies == nil {
+	if p.copies == nil || p.standby {
 		options += "combiner " + p.addr(partCombiner) + " {\ntsig agent.key\n}\n"
 		testbed.WriteFile(g.t, p.dir, "agent.key", fmt.Sprintf("key agent. { algorithm hmac-sha256; secret %q; };", combinerSecret))
 		text += g.block("example.", p.ip(partCombiner), "combiner", "hsync combiner {\nagent_key agent.\n}\n"+g.livezones("-", func(string) string {
-			return g.peerLine("primary", groupOwnerIP, p.ip(partCombiner)) + g.peerLine("notify", p.ip(partServer), p.ip(partCombiner))
+			return g.peerLine("primary", groupOwnerIP, p.ip(partCombiner)) + g.peerLine("notify", p.signerIP(), p.ip(partCombiner))
 		}))
 	}
-	ip, zoneLines := p.ip(partServer), p.signerLines
+	ip, zoneLines := p.signerIP(), p.signerLines
 	switch {
+	case p.standby:
+		upstream, state := ip, "own"
+		if p.copies != nil {
+			upstream, state = p.copies.ip(partServer), "borrowed"
+		}
+		text += g.block("example.", p.ip(partServer), state, g.livezones("-", func(string) string {
+			return g.peerLine("primary", upstream, p.ip(partServer)) + "notify none"
+		}))
 	case p.knot:
 		ip, options = p.ip(partCopy), options+"no_cdnskey\n"
 		zoneLines = func(string) string { return g.peerLine("primary", p.ip(partServer), ip) + "notify none" }
@@ -240,24 +253,41 @@ func (p *provider) corefile() string {
 	return text + g.block("example.", ip, "signer", "hsync agent "+p.identity()+" {\n"+options+"}\n"+g.livezones("-", zoneLines))
 }
 
+func (p *provider) signerIP() string {
+	if p.standby {
+		return p.ip(partCopy)
+	}
+	return p.ip(partServer)
+}
+
 func (p *provider) signerLines(zone string) string {
 	g, notify, keys := p.group, "notify none\n", ""
 	for _, other := range g.providers {
-		if other.copies == p {
-			notify = g.peerLine("notify", other.ip(partServer), p.ip(partServer))
+		if other.copies == p || other == p && p.standby {
+			notify = g.peerLine("notify", other.ip(partServer), p.signerIP())
 		}
 	}
 	if p.number == 1 && p.CoreDNS == nil {
 		keys = "key " + g.firstKeys[zone].path
 	}
+	if p.csk {
+		keys = "scheme csk"
+	}
 	return fmt.Sprintf("%s%ssign {\ndnskey_ttl %d\npropagation 1s\n%s\n%s\n}",
-		g.peerLine("primary", p.ip(partCombiner), p.ip(partServer)), notify, groupTTL, keys, p.sign)
+		g.peerLine("primary", p.ip(partCombiner), p.signerIP()), notify, groupTTL, keys, p.sign)
 }
 
 // startKnot runs the signer as plugin/hsync/README.md has it.
 func (p *provider) startKnot() {
-	g := p.group
-	p.knotServer = testbed.StartKnot(g.t, g.t.TempDir(), p.addr(partServer), fmt.Sprintf(`
+	g, dir := p.group, p.group.t.TempDir()
+	p.knotKeys = filepath.Join(dir, "keys")
+	if p.csk {
+		p.newKnotKey("ksk=yes", "zsk=yes")
+	} else {
+		p.newKnotKey("ksk=yes")
+		p.newKnotKey("zsk=yes")
+	}
+	p.knotServer = testbed.StartKnot(g.t, dir, p.addr(partServer), fmt.Sprintf(`
 key:
   - id: xfr.
     algorithm: hmac-sha256
@@ -276,7 +306,7 @@ acl:
     action: [notify, transfer]
 policy:
   - id: shared
-    zsk-lifetime: 0
+    manual: on
     dnskey-ttl: %[6]d
     dnskey-management: incremental
     delete-delay: 1d
@@ -351,16 +381,45 @@ func (p *provider) keyTags(flags uint16) string {
 	return summary(p.group.records(p.addr(partServer), dns.TypeDNSKEY), flags)
 }
 
+// signsWith returns the tag of a key that signs an apex RRset at the provider's name server.
+func (p *provider) signsWith(qtype uint16) (tag string) {
+	if reply, err := testbed.TryAsk(p.addr(partServer), p.group.zones[0], qtype, testbed.DO, testbed.TCP); err == nil {
+		for _, record := range reply.Answer {
+			if signature, ok := record.(*dns.RRSIG); ok {
+				tag = fmt.Sprint(signature.KeyTag)
+			}
+		}
+	}
+	return tag
+}
+
+// awaitText waits until the provider's status says something.
+func (p *provider) awaitText(text string) {
+	p.group.t.Helper()
+	p.group.await(func() error {
+		if status, _ := p.zonecut("hsync", "status", p.group.zones[0]); !strings.Contains(status, text) {
+			return fmt.Errorf("the status at %s does not say %q", p.name, text)
+		}
+		return nil
+	})
+}
+
 // settled returns nil once the parent and the servers show just these providers,
 // and their agents have nothing left to do.
 func (g *group) settled(members ...*provider) error {
 	var hosts []string
 	var keys []dns.RR
-	signers := 0
+	signers, split := 0, 0
+	var csks []string
 	for _, p := range members {
 		hosts, keys = append(hosts, p.host()), append(keys, g.records(p.addr(partServer), dns.TypeDNSKEY)...)
 		if p.copies == nil {
 			signers++
+		}
+		if p.copies == nil && !p.csk {
+			split++
+		} else if p.csk {
+			csks = append(csks, p.signsWith(dns.TypeSOA))
 		}
 	}
 	ns, ksks, zsks := strings.Join(hosts, " "), summary(keys, dnskey.FlagsKSK), summary(keys, dnskey.FlagsZSK)
@@ -370,12 +429,15 @@ func (g *group) settled(members ...*provider) error {
 			faults = append(faults, fmt.Sprintf("%s is [%s], want [%s]", what, got, want))
 		}
 	}
-	want("the number of KSKs and ZSKs", fmt.Sprint(len(strings.Fields(ksks)), len(strings.Fields(zsks))), fmt.Sprint(signers, signers))
+	want("the number of KSKs and ZSKs", fmt.Sprint(len(strings.Fields(ksks)), len(strings.Fields(zsks))), fmt.Sprint(signers, split))
 	want("the parent's NS", summary(g.records(g.at(groupParentIP), dns.TypeNS), 0), ns)
 	want("the parent's DS", summary(g.records(g.at(groupParentIP), dns.TypeDS), 0), ksks)
 	for _, p := range members {
 		want("NS at "+p.name, summary(g.records(p.addr(partServer), dns.TypeNS), 0), ns)
 		want("ZSKs at "+p.name, p.keyTags(dnskey.FlagsZSK), zsks)
+		for _, csk := range csks {
+			want("whether "+p.name+" has the CSK "+csk, fmt.Sprint(slices.Contains(strings.Fields(p.keyTags(dnskey.FlagsKSK)), csk)), "true")
+		}
 		want("CDS and CSYNC at "+p.name, fmt.Sprint(g.records(p.addr(partServer), dns.TypeCDS), g.records(p.addr(partServer), dns.TypeCSYNC)), "[] []")
 	}
 	if faults != nil {
@@ -415,12 +477,7 @@ func (p *provider) roll(flags uint16, members ...*provider) {
 	g := p.group
 	g.t.Helper()
 	signed := map[uint16]uint16{dnskey.FlagsKSK: dns.TypeDNSKEY, dnskey.FlagsZSK: dns.TypeSOA}[flags]
-	var old string
-	for _, record := range testbed.Ask(g.t, p.addr(partServer), g.zones[0], signed, testbed.DO, testbed.TCP).Answer {
-		if signature, ok := record.(*dns.RRSIG); ok {
-			old = fmt.Sprint(signature.KeyTag)
-		}
-	}
+	old := p.signsWith(signed)
 	p.sign = "roll " + old
 	if err := p.Reload(p.corefile()); err != nil {
 		g.t.Fatal(err)

@@ -154,18 +154,18 @@ func TestMultiSignerMovesAZone(t *testing.T) {
 	t.Parallel()
 	for _, c := range []struct {
 		peering.Agreement
-		knot bool
+		knot, csk bool
 		// shared is done while both sign.
 		shared func(a, b *provider)
 	}{
-		{peering.Agreement{Transport: peering.DNS, Model: peering.LeaderFollower}, true, func(a, b *provider) { a.roll(dnskey.FlagsZSK, a, b) }},
-		{peering.Agreement{Transport: peering.DNS, Model: peering.PeerToPeer}, false, replaceAgentKeys},
-		{peering.Agreement{Transport: peering.API, Model: peering.LeaderFollower}, false, replaceAgentKeys},
-		{peering.Agreement{Transport: peering.API, Model: peering.PeerToPeer}, false, rollAlgorithm},
+		{peering.Agreement{Transport: peering.DNS, Model: peering.LeaderFollower}, true, false, func(a, b *provider) { a.roll(dnskey.FlagsZSK, a, b) }},
+		{peering.Agreement{Transport: peering.DNS, Model: peering.PeerToPeer}, false, false, replaceKeys},
+		{peering.Agreement{Transport: peering.API, Model: peering.LeaderFollower}, false, true, replaceKeys},
+		{peering.Agreement{Transport: peering.API, Model: peering.PeerToPeer}, false, false, rollAlgorithm},
 	} {
 		t.Run(fmt.Sprintf("%s-%s", c.Transport, c.Model), func(t *testing.T) {
 			t.Parallel()
-			a, b := &provider{name: "a", api: true}, &provider{name: "b", api: c.Transport == peering.API, model: c.Model, knot: c.knot}
+			a, b := &provider{name: "a", api: true}, &provider{name: "b", api: c.Transport == peering.API, model: c.Model, knot: c.knot, csk: c.csk}
 			g := newGroup(t, a, b).start(a.hsync("ON"))
 			g.awaitSettled(a)
 			stop := g.validate()
@@ -186,8 +186,8 @@ func TestMultiSignerMovesAZone(t *testing.T) {
 	}
 }
 
-// replaceAgentKeys has b's agent take other keys, which a has to find in the DNS.
-func replaceAgentKeys(a, b *provider) {
+// replaceKeys has b's agent take other keys, which a has to find in the DNS, and then b's signer roll its KSK or CSK.
+func replaceKeys(a, b *provider) {
 	t := a.group.t.(*testing.T)
 	published := func() string {
 		return fmt.Sprint(testbed.Ask(t, b.addr(partIdentity), "dns."+b.identity(), dns.TypeKEY).Answer)
@@ -198,6 +198,7 @@ func replaceAgentKeys(a, b *provider) {
 	if err := b.Reload(b.corefile()); err != nil || published() == before {
 		t.Fatalf("the KEY is still %s: %v", before, err)
 	}
+	b.roll(dnskey.FlagsKSK, a, b)
 }
 
 func rollAlgorithm(a, b *provider) {
@@ -226,11 +227,40 @@ func (p *provider) wantContribution() {
 	g.await(func() error {
 		keys := testbed.Ask(g.t, p.addr(partIdentity), g.zones[0]+p.identity(), dns.TypeDNSKEY, testbed.TCP).Answer
 		hosts := testbed.Ask(g.t, p.addr(partIdentity), g.zones[0]+"ns."+p.identity(), dns.TypeNS).Ns
-		if len(keys) != 2 || summary(keys, dnskey.FlagsKSK) != p.keyTags(dnskey.FlagsKSK) || summary(hosts, 0) != p.host() {
-			return fmt.Errorf("the contribution of %s is %v and %v", p.name, keys, hosts)
+		cds := testbed.Ask(g.t, p.addr(partIdentity), g.zones[0]+p.identity(), dns.TypeCDS).Answer
+		ksk, count := p.signsWith(dns.TypeDNSKEY), map[bool]int{false: 2, true: 1}[p.csk]
+		if len(keys) != count || summary(keys, dnskey.FlagsKSK) != ksk || len(cds) != 1 || fmt.Sprint(cds[0].(*dns.CDS).KeyTag) != ksk || summary(hosts, 0) != p.host() {
+			return fmt.Errorf("the contribution of %s is %v, %v and %v", p.name, keys, cds, hosts)
 		}
 		return nil
 	})
+}
+
+// A provider that has served another's zone is told to sign.
+func TestMultiSignerWithholdsANewSignersZone(t *testing.T) {
+	t.Parallel()
+	a := &provider{name: "a"}
+	b := &provider{name: "b", copies: a, standby: true}
+	g := newGroup(t, a, b).start(a.hsync("ON"), b.hsync("ON"))
+	g.awaitSettled(a, b)
+	refused := func() bool {
+		return testbed.Ask(t, g.at(b.signerIP()), g.zones[0], dns.TypeAXFR, testbed.TCP).Rcode == dns.RcodeRefused
+	}
+	if !refused() {
+		t.Fatal("the zone of a signer without a DS is transferred")
+	}
+
+	b.copies = nil
+	g.publish(a.hsync("ON"), b.hsync("ON"))
+	b.awaitText("must not serve this signer's zone yet")
+	b.awaitText("ns.b.example. may serve this signer's zone now")
+	if ds := g.records(g.at(groupParentIP), dns.TypeDS); refused() || len(ds) != 2 {
+		t.Fatalf("with the note, and the DS set %v, the transfer is refused: %t", ds, refused())
+	}
+	if err := b.Reload(b.corefile()); err != nil {
+		t.Fatal(err)
+	}
+	g.awaitSettled(a, b)
 }
 
 // TestMultiSignerTour is `make demo-multisigner`.

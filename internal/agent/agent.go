@@ -40,7 +40,7 @@ type Config struct {
 	Hosts []dnsname.Name
 	// Combiner is nil for a provider that never signs.
 	Combiner *xfr.Peer
-	// NoCDNSKEY publishes CDS alone, for a signer that strips the CDNSKEY of its own keys.
+	// NoCDNSKEY has the group publish CDS alone, for a signer that strips the CDNSKEY of its own keys.
 	NoCDNSKEY bool
 	// NSTTL is that of the group's NS RRset. Zero keeps the zone's present one.
 	NSTTL       uint32

@@ -67,7 +67,7 @@ func (w *worker) combined(records multisigner.Records) zone.Node {
 	ttl := cmp.Or(w.reading.apex.Set(dns.TypeDNSKEY).TTL, nsTTL)
 	node := zone.NewNode(w.origin, keySet(dns.TypeDNSKEY, ttl, records.DNSKEY), cdsSet(w.origin, ttl, records.CDS),
 		nsSet(nsTTL, records.NS))
-	if !w.agent.NoCDNSKEY {
+	if !records.NoCDNSKEY {
 		node = node.With(keySet(dns.TypeCDNSKEY, ttl, records.CDS))
 	}
 	if records.CSYNC {
@@ -94,7 +94,7 @@ func (w *worker) tellCombiner(ctx context.Context) time.Time {
 	if time.Now().Before(t.next) {
 		return t.next
 	}
-	w.inTurn(ctx, func(ctx context.Context) { t.fault = w.update(ctx, t.records) })
+	w.inTurn(ctx, func(ctx context.Context) { t.fault = w.update(ctx, t.records, w.ToldNS) })
 	if t.taken = t.fault == nil && ctx.Err() == nil; !t.taken {
 		t.tried(w.agent.Poll, time.Minute)
 		return t.next
@@ -119,16 +119,18 @@ func shows(apex, records zone.Node) bool {
 	})
 }
 
-// update replaces each of the agent's RRsets whole. NS is not named unless it is
-// or was the agent's (section 7.2).
-func (w *worker) update(ctx context.Context, records zone.Node) error {
+// update replaces each of the agent's RRsets whole. NS is left alone unless it is
+// or was the agent's (section 7.2). A prerequisite finds one that the agent has
+// forgotten with its store, and that would hide the owner's for ever.
+func (w *worker) update(ctx context.Context, records zone.Node, withNS bool) error {
 	if w.agent.Combiner == nil {
 		return errors.New("the agent has no `combiner`")
 	}
 	owner := w.origin.String()
 	message := new(dns.Msg).SetUpdate(owner)
 	for _, rrtype := range combinedTypes {
-		if rrtype == dns.TypeNS && !w.ToldNS {
+		if rrtype == dns.TypeNS && !withNS {
+			message.Answer = append(message.Answer, &dns.ANY{Hdr: dns.RR_Header{Name: owner, Rrtype: rrtype, Class: dns.ClassNONE}})
 			continue
 		}
 		message.Ns = append(message.Ns, &dns.ANY{Hdr: dns.RR_Header{Name: owner, Rrtype: rrtype, Class: dns.ClassANY}})
@@ -138,6 +140,9 @@ func (w *worker) update(ctx context.Context, records zone.Node) error {
 		}
 	}
 	rcode, err := xfr.Client{Origin: w.origin, Dialer: w.agent.Resolver.Dialer()}.Update(ctx, *w.agent.Combiner, message)
+	if err == nil && rcode == dns.RcodeYXRrset && !withNS {
+		return w.update(ctx, records, true)
+	}
 	if err == nil && rcode != dns.RcodeSuccess {
 		err = fmt.Errorf("%s answers %s", w.agent.Combiner, dns.RcodeToString[rcode])
 	}

@@ -51,6 +51,7 @@ func read(v version, memory multisigner.Memory, self dnsname.Name) (reading, mul
 	} else {
 		r.signer, memory = outsideSigner(v.zone, memory)
 	}
+	r.signer.NS = slices.Collect(apex.Set(dns.TypeNS).Hosts())
 	return r, memory
 }
 

@@ -246,7 +246,7 @@ func (w *worker) step() error {
 	// The wall clock is what a restart has in common with this run.
 	now := time.Now().Round(0)
 	outcome := w.State.Step(multisigner.Facts{
-		Zone: w.origin, Self: w.agent.Identity, Roster: w.reading.roster, Model: model, Hosts: w.agent.Hosts,
+		Zone: w.origin, Self: w.agent.Identity, Roster: w.reading.roster, Model: model, Hosts: w.agent.Hosts, NoCDNSKEY: w.agent.NoCDNSKEY,
 		Signer: w.reading.signer, Survey: w.survey, Propagation: w.agent.Propagation, Fresh: w.fresh(),
 	}, now)
 	if err := w.save(w.after(outcome, w.agent.Combiner != nil)); err != nil {

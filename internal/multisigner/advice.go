@@ -38,9 +38,17 @@ func (v *view) advice() (advice []string) {
 	if len(remove) > 0 {
 		advice = append(advice, "it is now safe for the owner to remove from the NS RRset: "+joined(remove))
 	}
+	if v.plan.CSYNC && !v.plan.NSByAgents {
+		advice = append(advice, "CSYNC is out, so the parent may take an edit to the NS RRset before the agents have checked it: "+
+			"the owner must make none that this status does not call safe")
+	}
 	for _, used := range v.Used {
 		if used.Origin != Unclaimed && !v.Roster.names(used.Origin) && v.parentKnown() && v.delegated(used.Host) {
 			advice = append(advice, fmt.Sprintf("%s has no HSYNC record: if the parent does not drop %s, remove it there by hand", used.Origin, used.Host))
+		}
+		inDELEG := func(d Delegation) bool { return slices.Contains(d.DELEG, used.Host) }
+		if used.Origin != Unclaimed && !slices.Contains(v.plan.Entries.with(v.wanted...).Hosts(), used.Host) && slices.ContainsFunc(v.Survey.Parent, inDELEG) {
+			advice = append(advice, fmt.Sprintf("agents do not change DELEG: it is for the owner to take %s out of the parent's DELEG RRset", used.Host))
 		}
 	}
 	if self, _ := v.Roster.Find(v.Self); !self.Signs {
@@ -66,27 +74,15 @@ func (v *view) advice() (advice []string) {
 	}
 	if v.settled(Claim{Kind: anchored}) {
 		advice = append(advice, v.keyAdvice()...)
-		if hosts := v.mayChangeOver(); len(hosts) > 0 {
-			advice = append(advice, joined(hosts)+" may serve this signer's zone now")
-		}
+	}
+	if hosts := v.mayChangeOver(); len(hosts) > 0 {
+		advice = append(advice, joined(hosts)+" may serve this signer's zone now")
+	}
+	if v.Changeover == Withheld {
+		advice = append(advice, joined(v.outlets())+" must not serve this signer's zone yet: "+
+			"this server refuses to transfer it, and any other way to it is the operator's to keep shut")
 	}
 	return advice
-}
-
-// mayChangeOver returns this provider's servers that still serve another signer's
-// zone, once its own is fit for them.
-func (v *view) mayChangeOver() []dnsname.Name {
-	var own []dnskey.Public
-	hasDS := false
-	for _, key := range v.Signer.Keys {
-		if key.SignsData && !v.settled(Claim{Kind: published, Key: key.Public}) {
-			return nil
-		}
-		own, hasDS = append(own, key.Public), hasDS || key.SignsKeys && v.namesKey(v.Survey.Parent[0], key.Public)
-	}
-	return v.Used.from(v.Self).where(func(e Entry) bool {
-		return hasDS && v.atHost(e.Host, func(apex Apex) bool { return len(missing(apex.KeySigners, own)) == len(apex.KeySigners) }).truth == yes
-	}).Hosts()
 }
 
 // keyAdvice is for whoever rolls a KSK or an algorithm by hand.

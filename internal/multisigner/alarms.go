@@ -20,6 +20,9 @@ func (v *view) alarms() (alarms []string) {
 	v.checkRetired(alarm)
 	v.checkServers(alarm)
 	v.checkOffers(alarm)
+	if v.Changeover == Early {
+		alarm("a name server has this signer's zone too early: have it serve the other signer's until this status says that it may change")
+	}
 	keys := sortedKeys(append(v.plan.Entries.keys(KindKey), v.ds...))
 	seen := map[[2]uint16]bool{}
 	for _, key := range keys {

@@ -58,7 +58,7 @@ func (c *caches) check(w *world) error {
 		*held = slices.DeleteFunc(*held, func(value cached) bool { return value.until < w.now })
 	}
 	c.ds.add(cached{keys: w.parent.ds, until: w.now + int(w.ttl.ds)})
-	for _, host := range w.parent.ns {
+	for _, host := range slices.Concat(w.parent.ns, w.deleg) {
 		c.asked[host] = w.now + int(w.ttl.ns)
 	}
 	for _, p := range w.providers {

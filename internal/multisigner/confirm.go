@@ -61,13 +61,13 @@ func (v *view) difference(origin dnsname.Name, apex Apex) string {
 	case v.plan.CDS && !sameSet(apex.CDS, v.cds):
 		return "publish the group's CDS RRset, and none of its signer's own"
 	case !v.plan.CDS && len(apex.CDS) > 0:
-		return "withdraw its CDS RRset, and its signer's own too"
+		return "withdraw its CDS RRset, be it the group's, its signer's or one in the owner's zone"
 	case v.plan.NSByAgents && !sameSet(apex.NS, v.plan.Entries.Hosts()):
 		return "publish the group's NS RRset"
-	case v.plan.CSYNC && !apex.CSYNC:
+	case v.plan.CSYNC && !apex.CSYNC && (v.plan.NSByAgents || v.fitForParent(apex.NS)):
 		return "publish CSYNC"
 	case !v.plan.CSYNC && apex.CSYNC:
-		return "withdraw CSYNC"
+		return "withdraw CSYNC, be it the group's or one in the owner's zone"
 	}
 	return ""
 }

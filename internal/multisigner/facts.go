@@ -23,9 +23,11 @@ type Facts struct {
 	Roster     Roster
 	Model      Model
 	// Hosts are this provider's name servers.
-	Hosts  []dnsname.Name
-	Signer Signer
-	Survey Survey
+	Hosts []dnsname.Name
+	// NoCDNSKEY is set if its signer cannot publish the group's CDNSKEY RRset.
+	NoCDNSKEY bool
+	Signer    Signer
+	Survey    Survey
 	// Propagation is added to each wait. It covers servers that a survey cannot
 	// see, such as anycast instances, and a parent that acts late on what it read.
 	Propagation time.Duration
@@ -39,6 +41,8 @@ type Signer struct {
 	// Algorithms are those that sign every RRset.
 	Algorithms []dnskey.Algorithm
 	DataTTL    uint32
+	// NS is its NS RRset, which may not have reached the name servers yet.
+	NS []dnsname.Name
 }
 
 // OwnKey is a published key of this provider's signer.

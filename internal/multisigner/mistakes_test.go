@@ -199,7 +199,99 @@ func TestProviderStopsSigningAndStartsAgain(t *testing.T) {
 	b.upstream = nil
 	w.designate(b, true)
 	b.upstream, b.rehearses = a, true
-	w.await(b, "may serve this signer's zone now")
+	w.await(b, "must not serve this signer's zone yet")
+	for deadline := w.now + 200; !b.says("may serve this signer's zone now"); w.run(1) {
+		if b.outcome.Status.Process != AddSigner || b.state.Changeover != Withheld || w.now > deadline {
+			t.Fatalf("before the note the zone is %q\n%s", b.state.Changeover, w.story())
+		}
+	}
+	if b.state.Changeover != "" {
+		t.Errorf("with the note the zone is %q", b.state.Changeover)
+	}
 	b.upstream = nil
 	w.finish()
+}
+
+func TestServersThatChangeSignerTooEarlyRaiseAnAlarm(t *testing.T) {
+	w, a, _ := pair(t, true)
+	c := w.providers[2]
+	c.upstream = a
+	w.designate(c, true)
+	w.finish()
+	c.upstream = nil
+	w.designate(c, true)
+	c.upstream, c.rehearses = a, true
+	w.await(c, "caches to catch up with the group's DS set")
+	c.upstream = nil
+	for range 3 {
+		_ = w.tick() // the operator has broken the invariant
+	}
+	// The servers depend on the signer now, so it must not be withheld from them.
+	if !c.says("this signer's zone too early") || c.state.Changeover != Early {
+		t.Errorf("%q: %+v", c.state.Changeover, c.outcome.Status)
+	}
+	c.upstream, w.caches = a, caches{}
+	w.sign(c)
+	w.await(c, "may serve this signer's zone now")
+	c.upstream = nil
+	w.finish()
+}
+
+func TestOwnersEditUnderCSYNCIsHeldBackWithoutAVote(t *testing.T) {
+	w := newWorld(t, 1, ttls{3, 3, 3, 3}).start(false)
+	a, b, dead := w.providers[0], w.providers[1], w.providers[2]
+	dead.serversAway = math.MaxInt
+	w.designate(b, true)
+	w.await(a, "safe for the owner to add")
+	w.deafParent = true
+	w.await(a, "CSYNC is out, so the parent may take an edit")
+	w.run(5)
+	b.agentAway, w.idleOwner = w.now+30, true
+	good := w.owner.ns
+	w.owner.ns = append(slices.Clone(good), dead.host)
+	w.run(2)
+	w.deafParent = false
+	for range 60 {
+		if w.run(1); a.serving().CSYNC || slices.Contains(w.parent.ns, dead.host) {
+			t.Fatalf("the parent is asked for a dead server\n%s", w.story())
+		}
+	}
+	if a.plan().CSYNC {
+		t.Errorf("the group does not withdraw CSYNC\n%s", w.story())
+	}
+	w.owner.ns = good
+	w.finish()
+}
+
+func TestKeysWithOneTagRaiseAnAlarm(t *testing.T) {
+	w, a, b := pair(t, true)
+	theirs := a.serving().DataSigners[0]
+	twin := theirs // a tag is a sum of 16-bit words, in any order
+	twin.Key = theirs.Key[2:] + theirs.Key[:2]
+	w.roll(b, rollover.ZSK)
+	w.nextKey = &twin
+	alarm := fmt.Sprint("two of the group's keys have the tag ", theirs.Tag())
+	w.await(a, alarm)
+	w.await(b, alarm)
+	w.must(w.until(200, func() string {
+		return map[bool]string{false: "the twin does not sign"}[slices.Equal(b.serving().DataSigners, []dnskey.Public{twin})]
+	}))
+	w.roll(a, rollover.ZSK)
+	w.finish()
+}
+
+// A combiner passes them on while its agent has none.
+func TestOwnersOwnCDSOrCSYNCHoldsUpTheGroup(t *testing.T) {
+	for name, add := range map[string]func(*Apex){
+		"CDS":   func(apex *Apex) { apex.CDS = Digests(testZone, apex.KeySigners) },
+		"CSYNC": func(apex *Apex) { apex.CSYNC = true },
+	} {
+		w, a, b := pair(t, true)
+		facts := w.facts(a)
+		facts.Signer.Keys = append(facts.Signer.Keys, OwnKey{Public: dnskey.Public{Flags: 256, Algorithm: oldAlgorithm, Key: "new"}, Shared: true})
+		add(&facts.Survey.Hosts[b.host].Apexes[0])
+		if out := a.state.Step(facts, w.clock()); len(out.State.Report.Ready) > 0 || !strings.Contains(fmt.Sprint(out.Status.Waits), "in the owner's zone") {
+			t.Errorf("%s: %+v", name, out.Status)
+		}
+	}
 }

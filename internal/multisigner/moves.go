@@ -124,10 +124,14 @@ func (v *view) ownersNS() (hosts []dnsname.Name) {
 			hosts = apex.NS
 		}
 	}
-	if len(v.premature(hosts))+len(v.lame(hosts)) > 0 {
+	if !v.fitForParent(hosts) {
 		return nil
 	}
 	return hosts
+}
+
+func (v *view) fitForParent(hosts []dnsname.Name) bool {
+	return v.parentKnown() && len(v.premature(hosts))+len(v.lame(hosts)) == 0
 }
 
 // premature returns the providers' servers among hosts that neither the plan nor the parent has.

@@ -342,3 +342,66 @@ func TestNotesLeadAnOutsideSignerThroughAnAlgorithmRollover(t *testing.T) {
 	}
 	w.finish()
 }
+
+// One provider has `nameservers none`, and another serves its zone.
+func TestSignerWithoutNameServers(t *testing.T) {
+	w, a, _ := pair(t, true)
+	signer := w.providers[2]
+	signer.hidden = true
+	w.designate(signer, true)
+	if got := w.steps(a); got != "+1key +1ds" {
+		t.Errorf("it joins by the steps %s", got)
+	}
+	if !signer.says("ns.a. ns.b. may serve this signer's zone now") {
+		t.Errorf("once it is idle: %+v", signer.outcome.Status)
+	}
+	server := w.providers[1]
+	server.upstream = signer
+	w.designate(server, true)
+	w.finish()
+	w.roll(signer, rollover.ZSK)
+	w.roll(signer, rollover.KSK)
+	w.finish()
+	a.policy.Algorithm, signer.policy.Algorithm = newAlgorithm, newAlgorithm
+	w.finish()
+
+	w.designate(signer, false)
+	w.run(200)
+	if signer.says("may stop serving") || !slices.Contains(w.parent.ds, signer.serving().KeySigners[0]) {
+		t.Fatalf("it is let go while its zone is served\n%s", w.story())
+	}
+	server.upstream = a
+	w.finish()
+}
+
+func TestServerThatDELEGNamesStaysInUse(t *testing.T) {
+	w, a, b := pair(t, true)
+	w.deleg = []dnsname.Name{a.host, b.host}
+	w.designate(b, false)
+	w.roll(a, rollover.ZSK)
+	w.run(300)
+	if slices.Contains(w.parent.ns, b.host) || len(w.parent.ds) != 2 || !b.says("to take ns.b. out of the parent's DELEG RRset") {
+		t.Fatalf("%+v\n%s", b.outcome.Status, w.story())
+	}
+	w.deleg = w.deleg[:1]
+	w.finish()
+}
+
+func TestAbsentLeaderPausesTheProcess(t *testing.T) {
+	w, leader, follower := pair(t, true)
+	if w.owner.roster.Leader(testZone, leader.plan().Members) != leader.name {
+		leader, follower = follower, leader
+	}
+	leader.model, follower.model, leader.agentAway = LeaderFollower, LeaderFollower, math.MaxInt
+	before := follower.plan()
+	w.roll(follower, rollover.ZSK)
+	w.run(100)
+	if status := follower.outcome.Status; status.Leader != leader.name || !follower.plan().equal(before) || !follower.says(leader.name.String()+" to agree") {
+		t.Fatalf("%+v", status)
+	}
+	w.strike(leader)
+	w.finish()
+	if got := follower.outcome.Status.Leader; got != follower.name {
+		t.Errorf("without its record the leader is %s", got)
+	}
+}

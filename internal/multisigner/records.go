@@ -14,10 +14,11 @@ import (
 type Records struct {
 	// DNSKEY holds the other signers' keys.
 	DNSKEY []dnskey.Public
-	// CDS holds the keys for CDS and CDNSKEY.
-	CDS   []dnskey.Public
-	CSYNC bool
-	NS    []dnsname.Name
+	// CDS holds the keys for CDS and, unless NoCDNSKEY is set, for CDNSKEY.
+	CDS       []dnskey.Public
+	NoCDNSKEY bool
+	CSYNC     bool
+	NS        []dnsname.Name
 }
 
 // Empty reports whether the agent has no records for the zone.
@@ -32,7 +33,11 @@ func (v *view) records() *Records {
 	case !v.plan.has(v.Self), !self.Signs && len(own) == len(own.of(KindNS)):
 		return &Records{}
 	}
-	r := &Records{CSYNC: v.plan.CSYNC}
+	if v.fitForParent(v.Signer.NS) {
+		v.Checked = v.Signer.NS
+	}
+	// The owner can edit under a CSYNC. Withdrawing it must not wait for a vote, for a peer may be away.
+	r := &Records{CSYNC: v.plan.CSYNC && (v.plan.NSByAgents || sameSet(v.Checked, v.Signer.NS))}
 	for _, key := range v.plan.Entries.without(own).keys(KindKey) {
 		if !slices.ContainsFunc(v.Signer.Keys, func(k OwnKey) bool { return k.Public == key }) || v.isForeign(key) {
 			r.DNSKEY = append(r.DNSKEY, key)
@@ -41,6 +46,7 @@ func (v *view) records() *Records {
 	v.Memory = v.Memory.told(r.DNSKEY)
 	if v.plan.CDS {
 		r.CDS = v.ds
+		r.NoCDNSKEY = slices.ContainsFunc(v.plan.Members, func(member dnsname.Name) bool { return v.offers[member].NoCDNSKEY })
 	}
 	if v.plan.NSByAgents {
 		r.NS = v.plan.Entries.Hosts()

@@ -38,11 +38,13 @@ type Offer struct {
 	Algorithms []int `json:"algorithms,omitempty"`
 	// DataTTL is the highest TTL in its zone.
 	DataTTL uint32 `json:"data_ttl"`
+	// NoCDNSKEY asks all to publish CDS alone, for a strict parent wants the same types from each.
+	NoCDNSKEY bool `json:"no_cdnskey,omitzero"`
 }
 
 func (o Offer) equal(other Offer) bool {
 	return slices.Equal(o.Keys, other.Keys) && slices.Equal(o.DS, other.DS) && slices.Equal(o.Hosts, other.Hosts) &&
-		slices.Equal(o.Algorithms, other.Algorithms) && o.DataTTL == other.DataTTL
+		slices.Equal(o.Algorithms, other.Algorithms) && o.DataTTL == other.DataTTL && o.NoCDNSKEY == other.NoCDNSKEY
 }
 
 // Report is all that one agent tells the others about one zone. The latest

@@ -36,7 +36,10 @@ type State struct {
 	Anchors []dnskey.Public `json:"anchors,omitempty"`
 	Memory  Memory          `json:"memory"`
 	// Signed lists the signer's own keys whose signatures caches may hold.
-	Signed []Signing `json:"signed,omitempty"`
+	Signed     []Signing  `json:"signed,omitempty"`
+	Changeover Changeover `json:"changeover,omitempty"`
+	// Checked is the owner's last NS RRset that was found fit for the parent.
+	Checked []dnsname.Name `json:"checked,omitempty"`
 }
 
 // Ballot is a vote that an agent has sent. A peer may have counted it before it was withdrawn.
@@ -66,7 +69,7 @@ func (s State) Step(f Facts, now time.Time) Outcome {
 	switch {
 	case !f.Roster.names(f.Self):
 		s.Lapsed, s.Timers, s.Heard, s.Voted = s.Report.Plan.Epoch > 0, nil, nil, nil
-		s.Process, s.Started, s.Signed = "", time.Time{}, nil
+		s.Process, s.Started, s.Signed, s.Changeover = "", time.Time{}, nil, ""
 		return Outcome{State: s, Status: Status{Process: Ignored, Alarms: s.leftBehind(f)}}
 	case f.Roster.Fault != nil:
 		s.Report.Roster, s.Report.Ready, s.Report.Vote = "", nil, ""

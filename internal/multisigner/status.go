@@ -186,6 +186,9 @@ func (v *view) process() Process {
 	if !v.takesPart() {
 		return Forming
 	}
+	if v.startsSigning() {
+		return AddSigner
+	}
 	var process Process
 	keys := v.plan.Entries.with(v.wanted...)
 	for _, p := range v.Roster.Providers {

@@ -56,6 +56,7 @@ func newView(s State, f Facts, now time.Time) *view {
 		v.shown = v.confirm()
 		v.watchHosts()
 		v.watchClaims()
+		v.watchChangeover()
 	}
 	v.findMoves()
 	return v
@@ -68,7 +69,7 @@ func (v *view) follows(origin dnsname.Name) bool { return v.plan.has(origin) && 
 
 // introduce fills in what the agent says of itself.
 func (v *view) introduce() {
-	offer := Offer{Hosts: sorted(slices.Clone(v.Hosts)), DataTTL: v.Signer.DataTTL}
+	offer := Offer{Hosts: sorted(slices.Clone(v.Hosts)), DataTTL: v.Signer.DataTTL, NoCDNSKEY: v.NoCDNSKEY}
 	self, _ := v.Roster.Find(v.Self)
 	if self.Signs {
 		for _, key := range v.Signer.Keys {

@@ -75,6 +75,8 @@ type provider struct {
 	rehearses bool
 	// alsoOffers are name servers that it offers besides its own.
 	alsoOffers []dnsname.Name
+	// hidden has it offer none of its own.
+	hidden bool
 	// reckless has its signer ignore the gate.
 	reckless bool
 	// versions ends with the one that a survey sees.
@@ -99,8 +101,13 @@ type world struct {
 
 	parent  delegation
 	pending *delegation
+	// deleg lists the hosts of the parent's DELEG RRset.
+	deleg []dnsname.Name
 	// laxParent believes any one server, and deafParent none.
 	laxParent, deafParent bool
+
+	// nextKey, if set, is the next that a signer makes.
+	nextKey *dnskey.Public
 
 	caches caches
 	trace  []string
@@ -169,6 +176,10 @@ func (w *world) roll(p *provider, role rollover.Role) {
 }
 
 func (w *world) mint(algorithm dnskey.Algorithm, flags uint16, taken func(uint16) bool) (dnskey.Public, error) {
+	if key := w.nextKey; key != nil {
+		w.nextKey = nil
+		return *key, nil
+	}
 	for {
 		key := dnskey.Public{Flags: flags, Algorithm: algorithm, Key: string(binary.BigEndian.AppendUint64(nil, w.rng.Uint64()))}
 		if !taken(key.Tag()) {
@@ -215,7 +226,7 @@ func (w *world) sign(p *provider) {
 }
 
 func (w *world) signerOf(p *provider) Signer {
-	s := Signer{Algorithms: p.serving().Algorithms, DataTTL: w.told.data}
+	s := Signer{Algorithms: p.serving().Algorithms, DataTTL: w.told.data, NS: p.serving().NS}
 	for _, key := range p.keys.Keys {
 		if use := p.keys.Use(key); use.Published && (p.upstream == nil || p.rehearses) {
 			s.Keys = append(s.Keys, OwnKey{key.DNSKEY.Public, use.SignsKeys, use.SignsData, key.Role != rollover.KSK, use.ForParent})
@@ -229,7 +240,7 @@ func (w *world) look(p *provider) Survey {
 	if w.now < p.cutOff || w.chance(w.loss/4) {
 		s.ParentFault = "silent"
 	} else {
-		s.Parent = []Delegation{{DS: Digests(testZone, w.parent.ds), NS: w.parent.ns, DSTTL: w.told.ds, NSTTL: w.told.ns}}
+		s.Parent = []Delegation{{DS: Digests(testZone, w.parent.ds), NS: w.parent.ns, DELEG: w.deleg, DSTTL: w.told.ds, NSTTL: w.told.ns}}
 	}
 	for _, host := range slices.Concat(p.outcome.Hosts, w.parent.ns) {
 		if other := w.at(host); w.dark(other) || other != p && w.now < p.cutOff || w.chance(w.loss/8) {
@@ -245,8 +256,12 @@ func (w *world) look(p *provider) Survey {
 }
 
 func (w *world) facts(p *provider) Facts {
+	hosts := slices.Clone(p.alsoOffers)
+	if !p.hidden {
+		hosts = append(hosts, p.host)
+	}
 	return Facts{
-		Zone: testZone, Self: p.name, Roster: p.input.roster, Model: p.model, Hosts: append([]dnsname.Name{p.host}, p.alsoOffers...),
+		Zone: testZone, Self: p.name, Roster: p.input.roster, Model: p.model, Hosts: hosts,
 		Signer: w.signerOf(p), Survey: p.survey, Propagation: propagation, Fresh: 10 * time.Second,
 	}
 }
@@ -394,8 +409,10 @@ func (w *world) unfinished() string {
 	var keys []dnskey.Public
 	for _, p := range w.providers {
 		if w.on(p) {
-			want.ns, want.ds = append(want.ns, p.host), append(want.ds, p.serving().KeySigners...)
-			keys = append(keys, p.serving().DataSigners...)
+			want.ds, keys = append(want.ds, p.serving().KeySigners...), append(keys, p.serving().DataSigners...)
+		}
+		if w.on(p) && !p.hidden {
+			want.ns = append(want.ns, p.host)
 		}
 	}
 	if !sameSet(w.parent.ns, want.ns) || !sameSet(w.parent.ds, want.ds) {

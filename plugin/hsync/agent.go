@@ -22,13 +22,14 @@ import (
 // agentSetup is one use of `hsync agent`.
 type agentSetup struct {
 	agent.Config
-	block *host.Block
-	zones []dnsname.Name // none stands for all of the block's live zones
-	links *links
+	block   *host.Block
+	zones   []dnsname.Name // none stands for all of the block's live zones
+	links   *links
+	handler *HSync
 }
 
-func setupAgent(c *caddy.Controller, block *host.Block, _ *HSync) (err error) {
-	s, where := &agentSetup{block: block, links: newLinks(block)}, host.Where(c)
+func setupAgent(c *caddy.Controller, block *host.Block, handler *HSync) (err error) {
+	s, where := &agentSetup{block: block, handler: handler, links: newLinks(block)}, host.Where(c)
 	s.Config = agent.Config{Propagation: 5 * time.Minute, Poll: 2 * time.Second, Recheck: time.Hour}
 	args := c.RemainingArgs()
 	if len(args) == 0 {
@@ -154,6 +155,7 @@ func (s *agentSetup) addZones(a *agent.Agent) error {
 		}
 		entry.Agent = a.Add(found.Zone)
 		found.Config.Gate.Group = entry.Agent.Gate()
+		s.handler.followed[origin] = entry.Agent
 	}
 	return nil
 }

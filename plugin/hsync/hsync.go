@@ -8,6 +8,7 @@ import (
 	"github.com/coredns/coredns/plugin"
 	"github.com/miekg/dns"
 
+	"github.com/zonecut/zonecut/internal/agent"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/host"
 )
@@ -18,6 +19,7 @@ type HSync struct {
 	*host.Readiness
 
 	combined map[dnsname.Name]*combinedZone
+	followed map[dnsname.Name]*agent.Zone
 	// strangers logs what anyone can cause.
 	strangers *host.QuietLog
 }
@@ -35,6 +37,26 @@ func (h *HSync) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg) 
 		if origin, err := dnsname.Parse(r.Question[0].Name); err == nil && h.combined[origin] != nil {
 			return h.serveUpdate(ctx, w, r, origin)
 		}
+	} else if h.withholds(r.Question[0]) {
+		return dns.RcodeRefused, nil
 	}
 	return plugin.NextOrFailure(pluginName, h.Next, ctx, w, r)
+}
+
+// withholds reports whether a question is for the transfer of a signer's zone that caches cannot validate yet.
+func (h *HSync) withholds(question dns.Question) bool {
+	if question.Qtype != dns.TypeAXFR && question.Qtype != dns.TypeIXFR {
+		return false
+	}
+	origin, err := dnsname.Parse(question.Name)
+	if err != nil || h.followed[origin] == nil {
+		return false
+	}
+	withheld, err := h.followed[origin].Withheld()
+	if err != nil {
+		h.strangers.Warningf("Zone %s: a transfer is refused, for the agent's state cannot be read: %v", origin, err)
+	} else if withheld {
+		h.strangers.Warningf("Zone %s: a transfer is refused, for caches cannot validate this signer's zone yet", origin)
+	}
+	return withheld || err != nil
 }

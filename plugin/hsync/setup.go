@@ -7,6 +7,7 @@ import (
 	"github.com/coredns/coredns/plugin"
 	clog "github.com/coredns/coredns/plugin/pkg/log"
 
+	"github.com/zonecut/zonecut/internal/agent"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/host"
 )
@@ -25,7 +26,10 @@ var roles = map[string]func(*caddy.Controller, *host.Block, *HSync) error{
 
 func setup(c *caddy.Controller) error {
 	block := host.BlockOf(c)
-	handler := &HSync{Readiness: block.Readiness(), combined: map[dnsname.Name]*combinedZone{}, strangers: host.NewQuietLog(log, time.Now)}
+	handler := &HSync{
+		Readiness: block.Readiness(), strangers: host.NewQuietLog(log, time.Now),
+		combined: map[dnsname.Name]*combinedZone{}, followed: map[dnsname.Name]*agent.Zone{},
+	}
 	for c.Next() {
 		if !c.NextArg() || roles[c.Val()] == nil {
 			return plugin.Error(pluginName, c.Err("usage: hsync combiner|agent ..."))
