@@ -4,7 +4,7 @@ PKGS ?= ./...
 LINT_VERSION := v2.15.0
 LINT_DIR := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/zonecut/golangci-lint-$(LINT_VERSION)
 
-.PHONY: build run demo test harden peers demo-multisigner lint clean
+.PHONY: build run demo test harden peers demo-multisigner demo-fleet lint clean
 
 build:
 	go build -o bin/ ./cmd/...
@@ -34,6 +34,9 @@ peers:
 # A narrated tour on loopback, which checks what it shows.
 demo-multisigner: build peers
 	ZONECUT_BIN="$(CURDIR)/bin" ZONECUT_REQUIRE_PEERS=1 ZONECUT_DEMO=1 go test ./test -run '^TestMultiSignerTour$$' -count=1 -v
+
+demo-fleet: build peers
+	ZONECUT_BIN="$(CURDIR)/bin" ZONECUT_REQUIRE_PEERS=1 ZONECUT_DEMO=1 go test ./test -run '^TestFleetUnderFaults$$' -count=1 -v
 
 lint:
 	@test -x "$(LINT_DIR)/golangci-lint" || \

@@ -235,6 +235,7 @@ func TestSignedZoneAcrossRestartsAndReloads(t *testing.T) {
 	s.reload("sign")
 	s.expectRefusal("sign off", "")
 	s.expectRefusal("needs `sign nsec3`", "sign {\nopt_out\n}")
+	s.reload("sign {\nkey_dir apart\n}") // which takes the private keys out of the store
 	s.expectRefusal("must be restored", "sign {\nkey_dir elsewhere\n}")
 	s.expectRefusal("needs `deleg`", "sign {\nadt\n}")
 	s.expectRefusal("needs `deleg`", "sign\ndeleg_from_ns")

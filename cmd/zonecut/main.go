@@ -29,7 +29,7 @@ func rootCommand() *cobra.Command {
 	})
 	root.AddCommand(backupCommand(), restoreCommand())
 	root.AddCommand(checkCommand())
-	root.AddCommand(hsyncCommand())
+	root.AddCommand(hsyncCommand(), fleetCommand())
 	root.AddCommand(keygenCommand())
 	root.AddCommand(queryCommand())
 	root.AddCommand(resolveCommand())

@@ -13,6 +13,7 @@ import (
 	"github.com/zonecut/zonecut/internal/childside"
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/fleet"
 	"github.com/zonecut/zonecut/internal/live"
 	"github.com/zonecut/zonecut/internal/parent"
 	"github.com/zonecut/zonecut/internal/scanner"
@@ -62,6 +63,8 @@ type API struct {
 	// Store holds the zones' state, and StateDir is its folder.
 	Store    store.Store
 	StateDir string
+	// Replica is nil unless the store is a fleet's.
+	Replica *fleet.Replica
 
 	zones map[dnsname.Name]*Zone
 }
@@ -84,6 +87,7 @@ func (a *API) Handler() http.Handler {
 		ListZones:     inJSON(a.listZones),
 		ExportZone:    a.exportZone,
 		TakeBackup:    a.takeBackup,
+		ShowFleet:     inJSON(a.showFleet),
 		ShowSigner:    inJSON(a.showSigner),
 		RollKey:       inJSON(a.rollKey),
 		ConfirmKey:    inJSON(a.confirmKey),

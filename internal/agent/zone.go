@@ -99,6 +99,11 @@ type worker struct {
 
 func (z *Zone) run(ctx context.Context) {
 	defer z.gate.Store(nil)
+	defer func() { // by the next run, a peer's report may have been overtaken
+		z.mu.Lock()
+		defer z.mu.Unlock()
+		clear(z.inbox)
+	}()
 	stored, err := z.load()
 	if err != nil {
 		z.halt(multisigner.Paused, "the stored state cannot be read: "+err.Error())

@@ -101,7 +101,7 @@ func (f *Fleet) muster() []*member {
 	return slices.Collect(maps.Values(next))
 }
 
-// Run runs passes until ctx ends.
+// Run runs passes until ctx ends. The next Run makes its children anew.
 func (f *Fleet) Run(ctx context.Context) {
 	perSecond := float64(f.Rate.Count) / f.Rate.Per.Seconds()
 	pace := rate.NewLimiter(rate.Limit(perSecond), int(2*perSecond*tick.Seconds())+1)
@@ -148,6 +148,9 @@ func (f *Fleet) Run(ctx context.Context) {
 	for _, m := range members {
 		m.gone(m.Child)
 	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.members = nil
 }
 
 // isDue notices a new version, and sets the member's place in the queue.

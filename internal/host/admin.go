@@ -2,6 +2,7 @@ package host
 
 import (
 	"fmt"
+	"net/http"
 	"net/netip"
 
 	"github.com/zonecut/zonecut/internal/admin"
@@ -19,6 +20,7 @@ type Admin struct {
 
 type (
 	adminSocketKey struct{ dir string }
+	adminRoutesKey struct{ dir string }
 	adminPortKey   struct{ addr netip.AddrPort }
 	adminBlockKey  struct{ block *Block }
 )
@@ -43,10 +45,14 @@ func (b *Block) serveAdmin(api *admin.API, dir string) error {
 	if err != nil {
 		return err
 	}
-	api.Store, api.StateDir = state, dir
+	api.Store, api.StateDir, api.Replica = state, dir, b.Replica()
+	handler := Once(b, adminRoutesKey{dir}, func() http.Handler {
+		routes := api.Handler()
+		return api.ByLeader(routes, Relay(b, "admin API", admin.ForReplicas(routes)))
+	})
 	settings := b.Settings.Admin
 	serve := func(server *admin.Server, access admin.Access) {
-		b.On(Activate, "zonecut", func() error { server.Serve(api.Handler(), access); return nil })
+		b.On(Activate, "zonecut", func() error { server.Serve(handler, access); return nil })
 	}
 	if !settings.NoSocket {
 		socket, err := Share(b, adminSocketKey{dir}, func() (*admin.Server, error) { return admin.ListenUnix(dir) })

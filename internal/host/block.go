@@ -19,6 +19,8 @@ type Block struct {
 	*base.Block
 	// Settings are complete once the `zonecut` directive is parsed.
 	Settings *Settings
+
+	opened *state
 }
 
 // BlockOf returns the block that c is parsing.

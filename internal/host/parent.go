@@ -98,13 +98,16 @@ func (b *Block) Parent(origin dnsname.Name, pluginName string) (*parent.Parent, 
 		found.Config.Provisioned = true
 	}
 	b.Go(func(ctx context.Context) { ledgers.report(ctx, p.Ledger) })
-	return p, p.CheckTarget()
+	if err := p.CheckTarget(); err != nil {
+		return nil, err
+	}
+	return p, b.Hold(p.Ledger)
 }
 
 func (b *Block) toPrimary(ledger *parent.Ledger, target parent.Primary) parent.Target {
 	target.Dialer = b.Settings.Network.Dialer
 	b.copies()[ledger.Origin()] = ledger
-	b.Go(func(ctx context.Context) { target.Run(ctx, ledger) })
+	b.Lead(func(ctx context.Context) { target.Run(ctx, ledger) })
 	return &target
 }
 
@@ -122,7 +125,7 @@ func (b *Block) toWebhook(ledger *parent.Ledger, config *Webhook, pluginName str
 		return nil, fmt.Errorf("with a webhook, %s reads the present delegations from this server block, which does not serve %s: "+
 			"add `livezone`, as a secondary or from a file, or `file` or `secondary`", pluginName, origin)
 	}
-	b.Go(func(ctx context.Context) {
+	b.Lead(func(ctx context.Context) {
 		defer client.Close()
 		target.Run(ctx, ledger)
 	})

@@ -1,14 +1,12 @@
 package host
 
 import (
-	"path/filepath"
 	"sync"
 	"time"
 
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/parent"
 	"github.com/zonecut/zonecut/internal/resolver"
-	"github.com/zonecut/zonecut/internal/store"
 )
 
 // Checks says how far a parent looks before it accepts a change.
@@ -22,7 +20,9 @@ const (
 
 // Settings are what the plugins of a block share: the `zonecut` directive.
 type Settings struct {
-	State  string
+	State string
+	// Etcd is nil unless the store is a fleet's.
+	Etcd   *Etcd
 	Checks Checks
 	Policy delegation.Policy
 	Admin  Admin
@@ -53,22 +53,4 @@ func defaultSettings(b *Block) *Settings {
 		State: b.Path("zonecut-state"), Checks: ChecksLive, Policy: delegation.DefaultPolicy(), Now: time.Now,
 		Changes: Changes{Review: parent.DefaultReview()},
 	}
-}
-
-type storeKey struct{ dir string }
-
-// Store opens the block's store. It is for the Open stage and later.
-func (b *Block) Store() (store.Store, error) {
-	return Share(b, storeKey{realPath(b.Settings.State)}, func() (store.Store, error) { return store.Open(b.Settings.State) })
-}
-
-// realPath gives a folder one name, whether it exists yet or not.
-func realPath(path string) string {
-	if resolved, err := filepath.EvalSymlinks(path); err == nil {
-		return resolved
-	}
-	if parent := filepath.Dir(path); parent != path {
-		return filepath.Join(realPath(parent), filepath.Base(path))
-	}
-	return path
 }

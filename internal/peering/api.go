@@ -133,7 +133,8 @@ func (c *apiClient) call(ctx context.Context, r request) (answer reply, octets i
 	return answer, octets, fmt.Errorf("HTTP status %d, without an agent's reply", response.StatusCode)
 }
 
-func (n *Node) serveAPI(w http.ResponseWriter, post *http.Request) {
+// ServeAPI answers a request that came to an APIServer.
+func (n *Node) ServeAPI(w http.ResponseWriter, post *http.Request) {
 	event := Event{Transport: API, Operation: operationName(0)}
 	defer func() { n.count(event) }()
 	if source, err := netip.ParseAddrPort(post.RemoteAddr); err != nil || !n.sources.Allow(ratelimit.SourceKey(source.Addr()), time.Now()) {
@@ -199,7 +200,7 @@ func (n *Node) zoneOfCertificate(state *tls.ConnectionState) dnsname.Name {
 
 // APIServer is a port for the REST transport. It can outlive a node.
 type APIServer struct {
-	node   atomic.Pointer[Node]
+	node   atomic.Pointer[servedNode]
 	addr   netip.AddrPort
 	server *http.Server
 	done   chan struct{}
@@ -214,7 +215,7 @@ func ListenAPI(addr netip.AddrPort) (*APIServer, error) {
 	s := &APIServer{done: make(chan struct{})}
 	s.addr, _ = netip.ParseAddrPort(socket.Addr().String()) // it is a TCP address
 	s.server = &http.Server{
-		Handler:     http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { s.node.Load().serveAPI(w, r) }),
+		Handler:     http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { s.node.Load().handler(w, r) }),
 		ReadTimeout: exchangeTime, WriteTimeout: 2 * exchangeTime, IdleTimeout: apiIdleTime, MaxHeaderBytes: maxAPIHeader,
 		ErrorLog: log.New(io.Discard, "", 0), // anyone can fail a handshake
 	}
@@ -238,8 +239,13 @@ func ListenAPI(addr netip.AddrPort) (*APIServer, error) {
 // Addr returns the address that is bound.
 func (s *APIServer) Addr() netip.AddrPort { return s.addr }
 
-// Serve hands the requests to come to a node.
-func (s *APIServer) Serve(n *Node) { s.node.Store(n) }
+// Serve hands the requests to come to a handler, which leads to the node's ServeAPI.
+func (s *APIServer) Serve(n *Node, handler http.HandlerFunc) { s.node.Store(&servedNode{n, handler}) }
+
+type servedNode struct {
+	*Node
+	handler http.HandlerFunc
+}
 
 // Close frees the port and ends its connections.
 func (s *APIServer) Close() error {

@@ -197,6 +197,14 @@ func (n *Node) Run(ctx context.Context) {
 	n.workers.Wait()
 }
 
+// Forget makes a node that is not running as good as new, with sessions of its own to come.
+func (n *Node) Forget() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	clear(n.zones)
+	clear(n.peers)
+}
+
 func (n *Node) start(p *peer) {
 	if n.life != nil {
 		ctx, stop := context.WithCancel(n.life)

@@ -153,7 +153,7 @@ func (a *agent) restart() {
 	a.world.mu.Unlock()
 
 	a.Node = node
-	a.api.Serve(node)
+	a.api.Serve(node, node.ServeAPI)
 	a.port.SetHandler(func(_ context.Context, r *listener.Request) []byte {
 		a.seen.Lock()
 		a.captured = append(a.captured, r.Wire)

@@ -128,9 +128,7 @@ func turnedAway(child dnsname.Name) error {
 func (m *Memory) recall(sent identity, skew time.Duration) (earlier reply, found bool, err error) {
 	var floor, horizon int64
 	var restored store.Restoration
-	m.mu.Lock()
-	unsaved := m.unsaved[sent.account] // before the store, where it may be going
-	m.mu.Unlock()
+	unsaved := m.unsavedFloor(sent.account) // before the store, where it may be going
 	err = m.store.View(func(r store.Reader) (err error) {
 		if earlier, found, err = store.GetJSON[reply](r, replyTable, m.replyKey(sent)); err == nil {
 			floor, _, err = store.GetJSON[int64](r, floorTable, m.floorKey(sent.account))
@@ -159,6 +157,12 @@ func (m *Memory) recall(sent identity, skew time.Duration) (earlier reply, found
 		err = delegation.Reject(dns.RcodeBadTime, "the receiver's clock has gone back, and it no longer knows the messages of this time")
 	}
 	return earlier, found, err
+}
+
+func (m *Memory) unsavedFloor(a account) int64 {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.unsaved[a]
 }
 
 // remember returns the write that stores a message's reply.

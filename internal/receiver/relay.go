@@ -68,6 +68,9 @@ func (r *Receiver) relayAuthentic(ctx context.Context, x *exchange) Verdict {
 	if !r.child.Allow(x.sent.account, x.At) {
 		return x.with(Limited, r.Memory.turnAway(x.sent))
 	}
+	if r.Memory.unsavedFloor(x.sent.account) != 0 { // no replica may take the failed message after this one
+		r.Memory.SaveFloors()
+	}
 	verdict, err := r.Relay.Ask(ctx, x.Message)
 	// The next leader knows what the last one did with it.
 	for errors.Is(err, store.ErrUncertain) && ctx.Err() == nil {

@@ -61,27 +61,41 @@ func (s *Scanner) Notify(ctx context.Context, message *dns.Msg, source netip.Add
 	case !slices.Contains(s.config.Kinds, kind):
 		return Reply(message, delegation.Refuse("%s does not take %s", s.Origin(), kind).WithEDE(dns.ExtendedErrorCodeNotSupported)), NotScanned
 	}
-	agent, reception := agentOf(message), SourceLimited
+	n, receipt := Notification{child, kind, agentOf(message), source}, Receipt{Reception: SourceLimited}
 	if s.inbox.sources.Allow(ratelimit.SourceKey(source), s.now()) {
-		present, err := s.parent.Present(ctx, child)
-		if refusal, ok := errors.AsType[*delegation.Refusal](err); ok {
-			return Reply(message, refusal), NotAChild
-		} else if err != nil {
-			s.check(ctx, err)
-			return Reply(message, delegation.Reject(dns.RcodeServerFailure, "the zone %s cannot be read now", s.Origin())), Unavailable
-		}
-		if !mayReportTo(present, agent) {
-			agent = dnsname.Root
-		}
-		reception = s.inbox.add(child, kind, agent, source, s.now())
+		receipt = s.deliver(ctx, n)
+	} else {
+		s.reportLimited(n)
 	}
-	if reception == Accepted || reception == Coalesced {
-		return Reply(message, nil), reception
+	if receipt.Refusal == nil && receipt.Reception != Accepted && receipt.Reception != Coalesced {
+		receipt.Refusal = &delegation.Refusal{EDE: dns.ExtendedErrorCodeBlocked, Reason: "rate limited"}
 	}
-	if agent != dnsname.Root {
-		s.reports.add(report{child, kind, dns.ExtendedErrorCodeBlocked, agent}, s.now())
+	return Reply(message, receipt.Refusal), receipt.Reception
+}
+
+// Take puts a notified child in line for a look.
+func (s *Scanner) Take(ctx context.Context, n Notification) Receipt {
+	present, err := s.parent.Present(ctx, n.Child)
+	if refusal, ok := errors.AsType[*delegation.Refusal](err); ok {
+		return Receipt{NotAChild, refusal}
+	} else if err != nil {
+		s.check(ctx, err)
+		return Receipt{Unavailable, delegation.Reject(dns.RcodeServerFailure, "the zone %s cannot be read now", s.Origin())}
 	}
-	return Reply(message, &delegation.Refusal{EDE: dns.ExtendedErrorCodeBlocked, Reason: "rate limited"}), reception
+	if !mayReportTo(present, n.Agent) {
+		n.Agent = dnsname.Root
+	}
+	reception := s.inbox.add(n.Child, n.Kind, n.Agent, n.Source, s.now())
+	if reception != Accepted && reception != Coalesced {
+		s.reportLimited(n)
+	}
+	return Receipt{Reception: reception}
+}
+
+func (s *Scanner) reportLimited(n Notification) {
+	if n.Agent != dnsname.Root {
+		s.reports.add(report{n.Child, n.Kind, dns.ExtendedErrorCodeBlocked, n.Agent}, s.now())
+	}
 }
 
 // Reply returns the response of RFC 1996 section 4.7, with the rcode and the

@@ -19,6 +19,7 @@ import (
 	"github.com/zonecut/zonecut/internal/childsync"
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/fleet"
 	"github.com/zonecut/zonecut/internal/parent"
 	"github.com/zonecut/zonecut/internal/probe"
 	"github.com/zonecut/zonecut/internal/ratelimit"
@@ -115,6 +116,9 @@ type Observer interface {
 
 // Scanner looks after the children of one zone.
 type Scanner struct {
+	// Relay, unless it is nil, leads to the Take of the fleet's leader.
+	Relay *fleet.Topic[Notification, Receipt]
+
 	config   Config
 	parent   Parent
 	prober   *probe.Prober

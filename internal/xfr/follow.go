@@ -84,13 +84,21 @@ func (f *Follower) Run(ctx context.Context) {
 // that primary's key. The key is the one that was verified, or nil.
 func (f *Follower) Notified(from netip.Addr, key *dnsname.Name) (taken bool) {
 	for _, s := range f.sources {
-		sameHost := s.Addr.Addr().Unmap().WithZone("") == from.Unmap().WithZone("")
-		if sameHost && (s.Key == nil || key != nil && *key == s.Key.name) {
+		if s.sent(from, key) {
 			s.wake.raise()
 			taken = true
 		}
 	}
 	return taken
+}
+
+// Hears reports whether a NOTIFY is one that Notified would take.
+func (u Upstream) Hears(from netip.Addr, key *dnsname.Name) bool {
+	return slices.ContainsFunc(u.Primaries, func(primary Peer) bool { return primary.sent(from, key) })
+}
+
+func (p Peer) sent(from netip.Addr, key *dnsname.Name) bool {
+	return p.Addr.Addr().Unmap().WithZone("") == from.Unmap().WithZone("") && (p.Key == nil || key != nil && *key == p.Key.name)
 }
 
 func (f *Follower) follow(ctx context.Context, s *source) {

@@ -190,10 +190,14 @@ func (s *service) link(block *host.Block) error {
 		return fmt.Errorf("%s is scanned already, by the childscan at %s", s.origin, first.where)
 	}
 	ledger, err := host.Share(block, key, func() (*scanner.Ledger, error) { return scanner.NewLedger(key.store, s.origin), nil })
+	if err == nil {
+		err = block.Hold(ledger)
+	}
 	if err != nil {
 		return err
 	}
 	s.scanner = scanner.New(s.config, parent, block.Prober(), ledger, s, block.Settings.Now)
+	s.scanner.Relay = host.Relay(block, pluginName+" "+s.zone, s.scanner.Take)
 	block.Admin(s.origin).Scanner = s.scanner
 	s.meet(host.Once(block, servicesKey{}, func() *[]*service { return new([]*service) }))
 	for _, addr := range s.listen {
@@ -201,7 +205,7 @@ func (s *service) link(block *host.Block) error {
 			return err
 		}
 	}
-	block.Go(s.scanner.Run)
+	block.Lead(s.scanner.Run)
 	block.Go(func(ctx context.Context) {
 		watch.Every(ctx, time.Second, func() { waitingCount.WithLabelValues(s.zone).Set(float64(s.scanner.Waiting())) })
 	})

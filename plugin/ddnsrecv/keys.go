@@ -123,9 +123,9 @@ func (s *service) linkKeys(block *host.Block) {
 		say("Key %d of %s is %s: %s", key.Tag, key.Child, key.State, key.Reason)
 	}
 	block.Admin(s.Origin).Keys = s.Keys
-	block.Go(s.Desk.Run)
+	block.Lead(s.Desk.Run)
 	block.Go(s.followKeys)
-	block.Go(s.rebindFolder)
+	block.Lead(s.rebindFolder)
 }
 
 // bindRetry is how soon the folder's keys are bound again while the zone cannot be read.

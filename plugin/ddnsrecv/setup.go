@@ -137,7 +137,9 @@ func (s *service) open(block *host.Block) error {
 		return err
 	}
 	s.Keys.Store = state
-	block.Go(s.prune)
+	s.Relay = host.Relay(block, pluginName+" "+s.Origin.String(), s.Relayed)
+	block.Lead(s.prune)
+	block.Go(func(ctx context.Context) { watch.Every(ctx, time.Second, s.Memory.SaveFloors) })
 	return s.openKeys(block)
 }
 

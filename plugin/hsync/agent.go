@@ -125,11 +125,11 @@ func (s *agentSetup) link() error {
 		return err
 	}
 	own, err := host.Share(s.block, turnKey{state, s.Identity}, func() (*turn, error) { return new(turn), nil })
-	s.block.Go(func(ctx context.Context) {
+	s.block.Lead(func(ctx context.Context) {
 		own.Lock()
 		defer own.Unlock()
 		defer running.add(a)()
-		a.Run(ctx)
+		s.links.during(ctx, a.Run)
 	})
 	return err
 }

@@ -8,18 +8,15 @@ import (
 
 	"github.com/coredns/caddy"
 	"github.com/coredns/coredns/plugin"
-	"github.com/coredns/coredns/plugin/tsig"
-	"github.com/coredns/coredns/request"
 	"github.com/miekg/dns"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/zonecut/zonecut/internal/combiner"
-	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/fleet"
 	"github.com/zonecut/zonecut/internal/host"
 	"github.com/zonecut/zonecut/internal/live"
-	"github.com/zonecut/zonecut/internal/receiver"
 	"github.com/zonecut/zonecut/internal/zone"
 )
 
@@ -34,6 +31,7 @@ var combinerUpdates = promauto.NewCounterVec(prometheus.CounterOpts{
 type combinedZone struct {
 	*combiner.Zone
 	agentKeys []dnsname.Name
+	leader    *fleet.Topic[agentUpdate, updateOutcome]
 }
 
 // combinerSetup is one use of `hsync combiner`.
@@ -100,7 +98,7 @@ func (s *combinerSetup) link(handler *HSync) error {
 		if err != nil {
 			return fmt.Errorf("zone %s: %w", origin, err)
 		}
-		handler.combined[origin] = &combinedZone{part, s.agentKeys}
+		handler.combined[origin] = &combinedZone{part, s.agentKeys, host.Relay(s.block, "combiner "+origin.String(), applier(origin, part))}
 	}
 	return s.block.CheckTSIG()
 }
@@ -136,60 +134,12 @@ func (s *combinerSetup) open(origin dnsname.Name) (*combiner.Zone, error) {
 	// the zone keeps what it has, and is given the stored records once it runs.
 	found.Publish(byAgent, nil)
 	s.block.On(host.Load, pluginName, func() error {
-		s.block.On(host.Activate, pluginName, part.Restore)
+		s.block.Lead(func(context.Context) {
+			if err := part.Restore(); err != nil {
+				log.Errorf("Zone %s: cannot put the agent's stored records into service: %v", origin, err)
+			}
+		})
 		return nil
 	})
 	return part, err
-}
-
-// tsigKeeper stands first in the chain, and keeps the TSIG record of an UPDATE,
-// which the tsig plugin takes off. Its time and MAC tell a replay.
-type tsigKeeper struct{ next plugin.Handler }
-
-type keptTSIG struct{}
-
-// Name implements plugin.Handler.
-func (tsigKeeper) Name() string { return pluginName + "_tsig" }
-
-// ServeDNS implements plugin.Handler.
-func (k tsigKeeper) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg) (int, error) {
-	if signature := r.IsTsig(); signature != nil && r.Opcode == dns.OpcodeUpdate {
-		ctx = context.WithValue(ctx, keptTSIG{}, *signature)
-	}
-	return k.next.ServeDNS(ctx, w, r)
-}
-
-// agentSignature returns the verified TSIG of a request, if its key is one of
-// these. The tsig plugin takes the key of any server block on the listener.
-func agentSignature(ctx context.Context, keys []dnsname.Name) (*dns.TSIG, bool) {
-	text, verified := tsig.ValidatedKeyName(ctx)
-	signature, kept := ctx.Value(keptTSIG{}).(dns.TSIG)
-	name, err := dnsname.Parse(text)
-	return &signature, verified && kept && err == nil && slices.Contains(keys, name)
-}
-
-func (h *HSync) serveUpdate(ctx context.Context, w dns.ResponseWriter, r *dns.Msg, origin dnsname.Name) (int, error) {
-	part, source := h.combined[origin], (&request.Request{W: w}).IP()
-	var refusal *delegation.Refusal
-	result := "unchanged"
-	if signature, ok := agentSignature(ctx, part.agentKeys); !ok {
-		refusal, result = delegation.Refuse("it is not signed with the agent's TSIG key"), "unauthentic"
-		h.strangers.Warningf("Zone %s: UPDATE from %s refused: %s", origin, source, refusal)
-	} else {
-		switch changed, err := part.Update(r, signature); {
-		case errors.Is(err, combiner.ErrReplay):
-			result = "replayed"
-		case errors.As(err, &refusal):
-			result = "refused"
-			h.strangers.Warningf("Zone %s: the agent's UPDATE from %s refused: %s", origin, source, refusal)
-		case err != nil:
-			refusal, result = delegation.Reject(dns.RcodeServerFailure, "the records cannot be stored"), "failed"
-			log.Errorf("Zone %s: the agent's UPDATE failed: %v", origin, err)
-		case changed:
-			result = "applied"
-			log.Infof("Zone %s: the agent's records have changed", origin)
-		}
-	}
-	combinerUpdates.WithLabelValues(origin.String(), result).Inc()
-	return dns.RcodeSuccess, w.WriteMsg(receiver.Reply(r, refusal))
 }

@@ -31,7 +31,7 @@ func (*HSync) Name() string { return pluginName }
 func (h *HSync) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg) (int, error) {
 	if exchange := host.ExchangeOf(ctx); exchange != nil {
 		if l, ok := exchange.For.(*links); ok {
-			return l.serve(exchange, w, r)
+			return l.serve(ctx, exchange, w, r)
 		}
 	} else if r.Opcode == dns.OpcodeUpdate {
 		if origin, err := dnsname.Parse(r.Question[0].Name); err == nil && h.combined[origin] != nil {

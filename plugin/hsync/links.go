@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net/http"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -19,6 +20,7 @@ import (
 
 	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/fleet"
 	"github.com/zonecut/zonecut/internal/host"
 	"github.com/zonecut/zonecut/internal/listener"
 	"github.com/zonecut/zonecut/internal/live"
@@ -58,6 +60,9 @@ type links struct {
 	addresses       []netip.Addr
 	keyFile         string
 	certificateFile [2]string
+
+	overDNS *fleet.Topic[peerMessage, []byte]
+	overAPI *fleet.HTTPTopic
 
 	home        *host.Live
 	contributed host.Signal
@@ -153,8 +158,8 @@ func (l *links) claim(what string) error {
 	return nil
 }
 
-// link makes the node, opens its ports, publishes its records and has it run
-// from activation on. The functions are those of peering.Config.
+// link makes the node, opens its ports and publishes its records.
+// The functions are those of peering.Config.
 func (l *links) link(identity dnsname.Name, receive func(from, zone dnsname.Name, payload []byte), changed func()) (err error) {
 	if len(l.listen) == 0 {
 		return errors.New("`listen ADDRESS:PORT` is needed: every agent must be reachable over DNS")
@@ -176,6 +181,8 @@ func (l *links) link(identity dnsname.Name, receive func(from, zone dnsname.Name
 	if err := l.publish(); err != nil {
 		return err
 	}
+	l.overDNS = host.Relay(l.block, "agent "+identity.String(), l.answerRelayed)
+	l.overAPI = host.Relay(l.block, "api of the agent "+identity.String(), fleet.AnswerHTTP(http.HandlerFunc(l.ServeAPI)))
 	for _, addr := range l.listen {
 		if err := errors.Join(l.claim("the port "+addr.String()), l.block.Listen(addr, l.limits, l)); err != nil {
 			return err
@@ -186,11 +193,22 @@ func (l *links) link(identity dnsname.Name, receive func(from, zone dnsname.Name
 		if err := errors.Join(l.claim("the port "+addr.String()), err); err != nil {
 			return fmt.Errorf("api: %w", err)
 		}
-		l.block.On(host.Activate, pluginName, func() error { server.Serve(l.Node); return nil })
+		l.block.On(host.Activate, pluginName, func() error { server.Serve(l.Node, l.serveAPI); return nil })
 	}
-	l.block.Go(l.Run)
-	l.block.Go(l.publishContributions)
 	return nil
+}
+
+// during keeps in touch with the peers while the agent works.
+func (l *links) during(ctx context.Context, work func(context.Context)) {
+	var all sync.WaitGroup
+	all.Go(func() { l.Run(ctx) })
+	all.Go(func() { l.publishContributions(ctx) })
+	work(ctx)
+	all.Wait()
+	l.Forget()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	clear(l.byZone)
 }
 
 // publish finds the closest live zone that holds the identity, in any server block.
@@ -198,6 +216,9 @@ func (l *links) publish() error {
 	for name := l.Identity(); l.home == nil && name != dnsname.Root; name = name.Parent() {
 		for _, block := range slices.Insert(slices.Clone(l.block.Blocks()), 0, l.block) {
 			if l.home = block.Live(name); l.home != nil {
+				if block.Replica() != l.block.Replica() {
+					return fmt.Errorf("with `etcd`, the agent and the zone %s of its identity need the same state folder", name)
+				}
 				break
 			}
 		}
@@ -260,12 +281,6 @@ func (*links) Interest(message *dns.Msg) host.Interest {
 		return host.Mine
 	}
 	return host.NotMine
-}
-
-func (l *links) serve(exchange *host.Exchange, w dns.ResponseWriter, r *dns.Msg) (int, error) {
-	var response *dns.Msg
-	response, exchange.Seal = l.AnswerDNS(exchange.Request, r)
-	return dns.RcodeSuccess, w.WriteMsg(response)
 }
 
 func countRequest(identity dnsname.Name, event peering.Event) {

@@ -17,6 +17,7 @@ import (
 	"github.com/zonecut/zonecut/internal/answer"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/host"
+	"github.com/zonecut/zonecut/internal/live"
 	"github.com/zonecut/zonecut/internal/zone"
 )
 
@@ -26,6 +27,7 @@ type LiveZone struct {
 
 	zones    map[dnsname.Name]*host.Live
 	backends host.Backends
+	notices  map[*live.Zone]*noticeTopic
 	started  atomic.Bool
 	block    *host.Block
 }
@@ -42,7 +44,7 @@ func (*LiveZone) Name() string { return pluginName }
 func (l *LiveZone) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg) (int, error) {
 	state := request.Request{W: w, Req: r}
 	if secondary := l.notifiedZone(r); secondary != nil {
-		return serveNotify(ctx, state, secondary)
+		return l.serveNotify(ctx, state, secondary)
 	}
 	query, answerable := answer.QueryOf(r, state.Proto() == "tcp")
 	// Only the deleg plugin makes a server DELEG-aware, and it answers at cuts itself.

@@ -10,7 +10,9 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/fleet"
 	"github.com/zonecut/zonecut/internal/host"
+	"github.com/zonecut/zonecut/internal/live"
 )
 
 // zoneAt returns the zone whose apex a request names, or nil.
@@ -47,15 +49,17 @@ func verifiedKey(ctx context.Context, state request.Request) *dnsname.Name {
 
 // serveNotify answers a NOTIFY (RFC 1996). Nothing in it is believed: it only
 // has the primary asked.
-func serveNotify(ctx context.Context, state request.Request, secondary *host.Live) (int, error) {
+func (l *LiveZone) serveNotify(ctx context.Context, state request.Request, secondary *host.Live) (int, error) {
 	reply := new(dns.Msg).SetReply(state.Req)
 	key, signature := verifiedKey(ctx, state), state.Req.IsTsig()
 	from, err := netip.ParseAddr(state.IP())
 	switch {
 	case signature != nil && key == nil:
 		reply.Rcode = dns.RcodeNotAuth
-	case err != nil || !secondary.Zone.Notified(from, key):
+	case err != nil || !secondary.Config.Secondary.Hears(from, key):
 		reply.Rcode = dns.RcodeRefused
+	case !l.passOn(ctx, secondary.Zone, notice{from, key}):
+		reply.Rcode = dns.RcodeServerFailure
 	default:
 		reply.Authoritative = true
 	}
@@ -65,4 +69,26 @@ func serveNotify(ctx context.Context, state request.Request, secondary *host.Liv
 		reply.SetTsig(signature.Hdr.Name, signature.Algorithm, signature.Fudge, time.Now().Unix())
 	}
 	return dns.RcodeSuccess, state.W.WriteMsg(reply)
+}
+
+// notice is a primary's NOTIFY on its way to the replica that transfers the zone.
+type notice struct {
+	From netip.Addr    `json:"from"`
+	Key  *dnsname.Name `json:"key,omitempty"`
+}
+
+type noticeTopic = fleet.Topic[notice, bool]
+
+// noticePatience is how long a follower waits for the leader to take one.
+const noticePatience = 2 * time.Second
+
+func relayNotices(block *host.Block, z *live.Zone) *noticeTopic {
+	return host.Relay(block, "secondary "+z.Origin().String(), func(_ context.Context, n notice) bool { return z.Notified(n.From, n.Key) })
+}
+
+func (l *LiveZone) passOn(ctx context.Context, z *live.Zone, n notice) (taken bool) {
+	ctx, cancel := context.WithTimeout(ctx, noticePatience)
+	defer cancel()
+	taken, err := l.notices[z].AskForStranger(ctx, n)
+	return taken && err == nil
 }

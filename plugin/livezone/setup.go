@@ -49,7 +49,12 @@ func setup(c *caddy.Controller) error {
 		})
 	}
 	block.On(host.Link, pluginName, func() error {
-		handler.backends = block.Backends()
+		handler.backends, handler.notices = block.Backends(), map[*live.Zone]*noticeTopic{}
+		for _, each := range handler.zones {
+			if each.Config.Secondary != nil {
+				handler.notices[each.Zone] = relayNotices(block, each.Zone)
+			}
+		}
 		return block.CheckTSIG()
 	})
 	block.On(host.Activate, pluginName, func() error { handler.started.Store(true); return nil })
@@ -149,8 +154,30 @@ func (c *claim) load(block *host.Block, shared *running) error {
 	default: // no other configuration serves it, and this one is about to
 		shared.inService, err = true, apply()
 	}
+	if err == nil {
+		err = block.Hold(shared.Zone)
+	}
+	if block.Replica() != nil && c.Config.Secondary == nil {
+		block.On(host.Activate, pluginName, func() error { c.awaitFirstVersion(block); return nil })
+	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", c.first.where, err)
 	}
 	return nil
+}
+
+// firstVersionWait is how long a replica's start waits for zones that are new to its fleet.
+const firstVersionWait = 10 * time.Second
+
+type startKey struct{}
+
+// awaitFirstVersion spares a new fleet's first clients a SERVFAIL.
+func (c *claim) awaitFirstVersion(block *host.Block) {
+	began := host.Once(block, startKey{}, time.Now)
+	for !c.Zone.Ready() && !block.Reloaded() && time.Since(began) < firstVersionWait {
+		time.Sleep(20 * time.Millisecond)
+	}
+	if !c.Zone.Ready() {
+		log.Warningf("Zone %s gets SERVFAIL until a leader that has it in its Corefile has loaded it", c.Zone.Origin())
+	}
 }

@@ -38,7 +38,7 @@ func signOption(block *host.Block, into *live.Derivation) host.Option {
 		into.Sign = s
 		// `zonecut { state }` is known by then, wherever it stands.
 		block.On(host.Open, pluginName, func() error {
-			if s.FilesOnly = s.KeyDir != ""; !s.FilesOnly {
+			if s.FilesOnly = s.KeyDir != ""; !s.FilesOnly && block.Settings.Etcd == nil {
 				s.KeyDir = filepath.Join(block.Settings.State, "keys")
 			}
 			return nil

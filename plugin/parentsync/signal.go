@@ -67,7 +67,8 @@ func (s *signaller) link(block *host.Block) error {
 	}
 	found.Publish(signalPublisher, nil)
 	s.zone, s.backends = found.Zone, allBackends(block)
-	block.Go(func(ctx context.Context) {
+	block.Lead(func(ctx context.Context) {
+		s.records = nil
 		hosted := s.hosted()
 		for name := range s.listed {
 			if _, here := hosted[name]; !here {

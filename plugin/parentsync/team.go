@@ -2,6 +2,7 @@ package parentsync
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -10,6 +11,7 @@ import (
 	"github.com/zonecut/zonecut/internal/childside"
 	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/fleet"
 	"github.com/zonecut/zonecut/internal/host"
 	"github.com/zonecut/zonecut/internal/ratelimit"
 	"github.com/zonecut/zonecut/internal/rollover"
@@ -23,6 +25,8 @@ import (
 // server block for each zone makes no burst either.
 type team struct {
 	fleet childside.Fleet
+	// replica is nil unless the children's store is shared.
+	replica *fleet.Replica
 	// rateAt is the directive that set the rate, if one did.
 	rateAt string
 	agents map[dnsname.Name]struct{}
@@ -37,7 +41,7 @@ func newTeam(block *host.Block) *team {
 	t.fleet.Rate = ratelimit.Rate{Count: 20, Per: time.Second}
 	block.Go(func(ctx context.Context) {
 		if len(t.fleet.Groups) > 0 {
-			t.fleet.Run(ctx)
+			t.replica.WhileLeading(ctx, t.fleet.Run)
 		}
 	})
 	return t
@@ -71,6 +75,10 @@ func (t *team) link(block *host.Block, d *directive, all map[dnsname.Name]*direc
 	if err != nil {
 		return err
 	}
+	if len(t.fleet.Groups) > 0 && t.replica != block.Replica() {
+		return errors.New("with `etcd`, all server blocks that have parentsync need the same state folder")
+	}
+	t.replica = block.Replica()
 	locks, err := host.Share(block, turnsKey{state}, func() (*turns, error) { return new(turns), nil })
 	if err != nil {
 		return err

@@ -2,11 +2,11 @@
 package zonecut
 
 import (
+	"cmp"
+	"fmt"
 	"maps"
 	"math"
 
-	"cmp"
-	"fmt"
 	"github.com/coredns/caddy"
 	"github.com/coredns/coredns/plugin"
 
@@ -34,6 +34,7 @@ func parse(c *caddy.Controller, block *host.Block) error {
 	}
 	options := withChanges(block, host.Options{
 		"state":  block.PathOption("DIR", &settings.State),
+		"etcd":   etcdOption(block),
 		"checks": host.Choice(&settings.Checks, host.ChecksLive, host.ChecksLocal),
 		"reach": {Usage: "CIDR...", Parse: func(args []string) (err error) {
 			network.Dialer.Guard, err = reach.ParseGuard(args)
@@ -66,7 +67,7 @@ func parse(c *caddy.Controller, block *host.Block) error {
 	})
 	maps.Copy(options, adminOptions(block))
 	err := options.Parse(c)
-	if fault := checkChanges(settings.Changes); err == nil && fault != nil {
+	if fault := cmp.Or(checkChanges(settings.Changes), finishEtcd(settings.Etcd)); err == nil && fault != nil {
 		return c.Err(fault.Error())
 	}
 	if admin := settings.Admin; err == nil && admin.Access.Certificate != nil && !admin.Listen.IsValid() {
