@@ -66,7 +66,7 @@ func (z *Zone) Follow() {
 	z.role.following, z.config = true, z.role.declared
 	z.transfers.follower.Store(nil)
 	z.upkeep.serving, z.upkeep.expires, z.upkeep.resigned = time.Time{}, time.Time{}, 0
-	z.observer.FileRead(nil)
+	z.reportFile(nil)
 	z.follow()
 }
 
