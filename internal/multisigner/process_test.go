@@ -37,7 +37,9 @@ func (w *world) run(ticks int) {
 }
 
 func (p *provider) says(text string) bool {
-	return strings.Contains(fmt.Sprint(p.outcome.Status), text)
+	status := p.outcome.Status
+	status.Course = Course{} // it names steps that are not due yet
+	return strings.Contains(fmt.Sprint(status), text)
 }
 
 func (w *world) await(p *provider, text string) {
