@@ -35,6 +35,7 @@ func rootCommand() *cobra.Command {
 	root.AddCommand(resolveCommand())
 	root.AddCommand(zoneCommand(), signerCommand(), keysCommand(), changesCommand(), auditCommand(), statusCommand(), scanCommand())
 	root.AddCommand(discoverCommand(), diffCommand(), syncCommand(), notifyCommand(), doctorCommand(), parentCommand())
+	addVersion(root)
 	return root
 }
 

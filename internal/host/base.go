@@ -31,6 +31,9 @@ const (
 	Activate = base.Activate
 )
 
+// Register is base.Register.
+func Register(name string, setup caddy.SetupFunc) { base.Register(name, setup) }
+
 // Find is base.Find.
 func Find[T any](b *Block) []T { return base.Find[T](b.Block) }
 

@@ -79,6 +79,14 @@ func (v *view) NSECBefore(name dnsname.Name) (zoneview.Owner, bool) {
 	return nil, false
 }
 
+// Canonical reports whether the stock trees are in DNSSEC's order, on which
+// NSECBefore relies. Before CoreDNS 1.15 they compare a label with its dot.
+func Canonical() bool {
+	probe := &tree.Tree{}
+	probe.Insert(&dns.TXT{Hdr: dns.RR_Header{Name: "a.", Rrtype: dns.TypeTXT}})
+	return tree.Less(probe.Root.Elem, "a-b.") > 0
+}
+
 func lastNSEC(node *tree.Node, name string) *tree.Elem {
 	for ; node != nil; node = node.Left {
 		if tree.Less(node.Elem, name) < 0 { // name is before this node

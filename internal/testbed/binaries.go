@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -83,7 +84,7 @@ func dependOnSources() error {
 
 func holdsSources(dir string) bool {
 	top, _, _ := strings.Cut(dir[len(moduleRoot)+1:], string(filepath.Separator))
-	return top == "cmd" || top == "internal" || top == "plugin" || top == "rr"
+	return slices.Contains([]string{"cmd", "directives", "internal", "plugin", "rr", "suite"}, top)
 }
 
 // build takes turns with other test processes, which then find all up to date.

@@ -36,9 +36,7 @@ func FailToStart(t testing.TB, dir, corefile string) string {
 
 func newCoreDNS(t testing.TB, dir, corefile string) *Server {
 	t.Helper()
-	// The version is printed once every plugin has started and every port is bound.
-	const ready = `^CoreDNS-\d`
-	return newServer(t, dir, WriteFile(t, dir, "Corefile", corefile), ready, Binaries(t).CoreDNS, "-conf", "Corefile")
+	return newServer(t, dir, WriteFile(t, dir, "Corefile", corefile), versionLine, Binaries(t).CoreDNS, "-conf", "Corefile")
 }
 
 // Reload replaces the Corefile, sends SIGUSR1 and waits for the outcome. The

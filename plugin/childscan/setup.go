@@ -26,7 +26,7 @@ const pluginName = "childscan"
 
 var log = clog.NewWithPlugin(pluginName)
 
-func init() { plugin.Register(pluginName, setup) }
+func init() { host.Register(pluginName, setup) }
 
 // service is one use of the directive: the scanner of one zone.
 type service struct {

@@ -11,7 +11,6 @@ import (
 	"github.com/coredns/caddy"
 	"github.com/coredns/coredns/plugin"
 	clog "github.com/coredns/coredns/plugin/pkg/log"
-	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/bootstrap"
 	"github.com/zonecut/zonecut/internal/childkey"
@@ -28,7 +27,7 @@ const pluginName = "ddnsrecv"
 
 var log = clog.NewWithPlugin(pluginName)
 
-func init() { plugin.Register(pluginName, setup) }
+func init() { host.Register(pluginName, setup) }
 
 // service is one use of the directive: the receiver of one zone.
 type service struct {
@@ -61,9 +60,8 @@ func setup(c *caddy.Controller) error {
 		block.At(s.where, host.Open, pluginName, func() error { return s.open(block) })
 		block.At(s.where, host.Link, pluginName, func() error { return s.link(block) })
 	}
-	// From CoreDNS 1.15 on, an UPDATE to the ordinary port can be told where to go.
-	if config, ok := any(block.Config).(interface{ AllowOpcode(int) }); ok {
-		config.AllowOpcode(dns.OpcodeUpdate)
+	if !block.AllowUpdates() {
+		log.Info("Before CoreDNS 1.15, an UPDATE to the ordinary port gets NOTIMP, and is not told of the port that `listen` names")
 	}
 	block.Add(handler, func(next plugin.Handler) { handler.Next = next })
 	return nil

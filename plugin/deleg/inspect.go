@@ -55,6 +55,10 @@ func check(view zoneview.View) error {
 	report := zonecheck.Report{Limit: zonecheck.LogLimit}
 	report.DELEG(view)
 	report.Log(log)
+	if zoneview.Signed(view) && !stock.Canonical() {
+		log.Warningf("Before CoreDNS 1.15, file, auto and secondary sort a-b before a, so that NXDOMAIN for such names in %s "+
+			"may not validate, with or without deleg. livezone sorts them right", view.Origin())
+	}
 	findingsGauge.WithLabelValues(view.Origin().String()).Set(float64(report.Count(zonecheck.Warning)))
 	if err := report.Err(zonecheck.Bogus); err != nil {
 		return fmt.Errorf("referrals from %s would not validate: %w", view.Origin(), err)

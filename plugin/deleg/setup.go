@@ -16,7 +16,7 @@ const pluginName = "deleg"
 
 var log = clog.NewWithPlugin(pluginName)
 
-func init() { plugin.Register(pluginName, setup) }
+func init() { base.Register(pluginName, setup) }
 
 func setup(c *caddy.Controller) error {
 	d, err := parse(c)

@@ -22,7 +22,7 @@ const pluginName = "dsync"
 
 var log = clog.NewWithPlugin(pluginName)
 
-func init() { plugin.Register(pluginName, setup) }
+func init() { host.Register(pluginName, setup) }
 
 func setup(c *caddy.Controller) error {
 	block := host.BlockOf(c)
@@ -34,6 +34,9 @@ func setup(c *caddy.Controller) error {
 		}
 		if err != nil {
 			return plugin.Error(pluginName, err)
+		}
+		if block.CachedRegardless(a.written.Root()) {
+			log.Warningf("%s: before CoreDNS 1.15, `cache` serves old DSYNC records until their TTL ends", a.where)
 		}
 		handler.zones[a.origin] = a
 		block.At(a.where, host.Link, pluginName, func() error { return a.link(block) })

@@ -8,7 +8,6 @@ import (
 
 	"github.com/coredns/caddy"
 	"github.com/coredns/coredns/plugin"
-	"github.com/miekg/dns"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
@@ -54,12 +53,10 @@ func setupCombiner(c *caddy.Controller, block *host.Block, handler *HSync) (err 
 	if len(s.agentKeys) == 0 {
 		return c.Err("`agent_key NAME` is needed: the TSIG key that the agent signs its UPDATEs with")
 	}
-	config, ok := any(block.Config).(interface{ AllowOpcode(int) })
-	if !ok {
+	if !block.AllowUpdates() {
 		return c.Err("a combiner needs CoreDNS 1.15 or later, which lets UPDATEs in")
 	}
-	config.AllowOpcode(dns.OpcodeUpdate)
-	block.Config.Plugin = slices.Insert(block.Config.Plugin, 0, func(next plugin.Handler) plugin.Handler { return tsigKeeper{next} })
+	block.WatchTSIG()
 	block.At(where, host.Link, pluginName, func() error { return s.link(handler) })
 	return nil
 }

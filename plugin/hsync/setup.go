@@ -16,7 +16,7 @@ const pluginName = "hsync"
 
 var log = clog.NewWithPlugin(pluginName)
 
-func init() { plugin.Register(pluginName, setup) }
+func init() { host.Register(pluginName, setup) }
 
 // roles read the rest of a directive, after the word that names the role.
 var roles = map[string]func(*caddy.Controller, *host.Block, *HSync) error{

@@ -5,41 +5,22 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/coredns/coredns/plugin"
-	"github.com/coredns/coredns/plugin/tsig"
 	"github.com/coredns/coredns/request"
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/combiner"
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/host"
 	"github.com/zonecut/zonecut/internal/receiver"
 )
-
-// tsigKeeper stands first in the chain, and keeps the TSIG record of an UPDATE,
-// which the tsig plugin takes off. Its time and MAC tell a replay.
-type tsigKeeper struct{ next plugin.Handler }
-
-type keptTSIG struct{}
-
-// Name implements plugin.Handler.
-func (tsigKeeper) Name() string { return pluginName + "_tsig" }
-
-// ServeDNS implements plugin.Handler.
-func (k tsigKeeper) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg) (int, error) {
-	if signature := r.IsTsig(); signature != nil && r.Opcode == dns.OpcodeUpdate {
-		ctx = context.WithValue(ctx, keptTSIG{}, *signature)
-	}
-	return k.next.ServeDNS(ctx, w, r)
-}
 
 // agentSignature returns the verified TSIG of a request, if its key is one of
 // these. The tsig plugin takes the key of any server block on the listener.
 func agentSignature(ctx context.Context, keys []dnsname.Name) (*dns.TSIG, bool) {
-	text, verified := tsig.ValidatedKeyName(ctx)
-	signature, kept := ctx.Value(keptTSIG{}).(dns.TSIG)
-	name, err := dnsname.Parse(text)
-	return &signature, verified && kept && err == nil && slices.Contains(keys, name)
+	signature, verified := host.VerifiedTSIG(ctx)
+	name, err := dnsname.Parse(signature.Hdr.Name)
+	return &signature, verified && err == nil && slices.Contains(keys, name)
 }
 
 // agentUpdate is an UPDATE whose TSIG has been verified, on its way to the fleet's leader.

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/coredns/coredns/plugin"
-	"github.com/coredns/coredns/plugin/tsig"
 	"github.com/coredns/coredns/request"
 	"github.com/miekg/dns"
 
@@ -100,7 +99,8 @@ func (g *gate) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg) (
 // admits reports whether a transfer has a key that is meant for the zone. The
 // tsig plugin takes the key of any server block on the listener.
 func (g *gate) admits(ctx context.Context, origin dnsname.Name) bool {
-	text, signed := tsig.ValidatedKeyName(ctx)
+	signature, signed := host.VerifiedTSIG(ctx)
+	text := dns.CanonicalName(signature.Hdr.Name)
 	if required := g.required[origin]; len(required) > 0 {
 		name, err := dnsname.Parse(text)
 		return signed && err == nil && slices.Contains(required, name)

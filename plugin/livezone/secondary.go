@@ -5,7 +5,6 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/coredns/coredns/plugin/tsig"
 	"github.com/coredns/coredns/request"
 	"github.com/miekg/dns"
 
@@ -37,9 +36,10 @@ func (l *LiveZone) notifiedZone(r *dns.Msg) *host.Live {
 // verifiedKey returns the name of the key that a request was signed with, or
 // nil. It may be the key of any server block on the listener.
 func verifiedKey(ctx context.Context, state request.Request) *dnsname.Name {
-	text, verified := tsig.ValidatedKeyName(ctx)
+	taken, verified := host.VerifiedTSIG(ctx)
+	text := taken.Hdr.Name
 	if signature := state.Req.IsTsig(); signature != nil { // the tsig plugin would have taken it off
-		text, verified = signature.Hdr.Name, state.W.TsigStatus() == nil
+		text, verified = signature.Hdr.Name, state.W.TsigStatus() == nil && !host.MisplacedTSIG(state.Req)
 	}
 	if name, err := dnsname.Parse(text); verified && err == nil {
 		return &name

@@ -19,7 +19,7 @@ const pluginName = "livezone"
 
 var log = clog.NewWithPlugin(pluginName)
 
-func init() { plugin.Register(pluginName, setup) }
+func init() { host.Register(pluginName, setup) }
 
 // directive is one use of livezone.
 type directive struct {
@@ -38,6 +38,10 @@ func setup(c *caddy.Controller) error {
 		d, err := parse(c, block, &keyring{block: block, secrets: front.secrets})
 		if _, twice := handler.zones[d.origin]; err == nil && twice {
 			err = c.Errf("the zone %s is given twice", d.origin)
+		}
+		if err == nil && block.CachedRegardless(d.origin) {
+			err = c.Errf("before CoreDNS 1.15, `cache` would serve what has since changed in %s, and swallow NOTIFY: "+
+				"name only other zones after `cache`", d.origin)
 		}
 		if err != nil {
 			return plugin.Error(pluginName, err)
@@ -58,6 +62,7 @@ func setup(c *caddy.Controller) error {
 		return block.CheckTSIG()
 	})
 	block.On(host.Activate, pluginName, func() error { handler.started.Store(true); return nil })
+	block.WatchTSIG()
 	front.install(block)
 	block.Add(handler, func(next plugin.Handler) { handler.Next = next })
 	return nil

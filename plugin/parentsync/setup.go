@@ -24,7 +24,7 @@ const pluginName = "parentsync"
 
 var log = clog.NewWithPlugin(pluginName)
 
-func init() { plugin.Register(pluginName, setup) }
+func init() { host.Register(pluginName, setup) }
 
 // directive is one use of parentsync.
 type directive struct {

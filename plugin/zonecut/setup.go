@@ -17,7 +17,7 @@ import (
 
 const pluginName = "zonecut"
 
-func init() { plugin.Register(pluginName, setup) }
+func init() { host.Register(pluginName, setup) }
 
 func setup(c *caddy.Controller) error {
 	if err := parse(c, host.BlockOf(c)); err != nil {

@@ -113,12 +113,17 @@ func (b *Block) Uses(directive string) [][]string {
 	return uses
 }
 
+// ZonesIn returns the zones that a directive's arguments name, or else the block's.
+func (b *Block) ZonesIn(args []string) plugin.Zones {
+	return plugin.OriginsFromArgsOrServerBlock(args, b.controller.ServerBlockKeys)
+}
+
 // ZonesOf returns the zones that a stock directive names, after its first skip
 // arguments, or that it takes from the block.
 func (b *Block) ZonesOf(directive string, skip int) plugin.Zones {
 	var zones plugin.Zones
 	for _, args := range b.Uses(directive) {
-		zones = append(zones, plugin.OriginsFromArgsOrServerBlock(args[min(skip, len(args)):], b.controller.ServerBlockKeys)...)
+		zones = append(zones, b.ZonesIn(args[min(skip, len(args)):])...)
 	}
 	return zones
 }
