@@ -25,9 +25,9 @@ func (w *worker) open(gate multisigner.Gate) {
 
 // Withheld reports whether the signer's zone must not reach the provider's name
 // servers yet. It reads the store, so it holds from the start, and without the agent.
-func (z *Zone) Withheld() (bool, error) {
-	stored, err := z.load()
-	return stored.State.Changeover == multisigner.Withheld, err
+func (z *Zone) Withheld() bool {
+	_, _ = z.load() // while the store is away, what was last read or stored holds
+	return z.withheld.Load()
 }
 
 // Gate is a zone's rollover gate. It is closed while the agent does not run.

@@ -29,8 +29,9 @@ type Zone struct {
 	signed *live.Zone
 	poke   chan struct{}
 
-	gate  atomic.Pointer[datedGate]
-	shown atomic.Pointer[shown]
+	gate     atomic.Pointer[datedGate]
+	shown    atomic.Pointer[shown]
+	withheld atomic.Bool
 
 	mu sync.Mutex
 	// inbox has each peer's latest report that is not yet read.
@@ -66,6 +67,9 @@ func (z *Zone) load() (stored row, err error) {
 		stored, _, err = store.GetJSON[row](r, table, z.key())
 		return err
 	})
+	if err == nil {
+		z.withheld.Store(stored.State.Changeover == multisigner.Withheld)
+	}
 	return stored, err
 }
 
@@ -275,6 +279,7 @@ func (w *worker) save(next row) error {
 	}
 	if err == nil {
 		w.row, w.stored = next, encoded
+		w.withheld.Store(next.State.Changeover == multisigner.Withheld)
 	}
 	return err
 }

@@ -49,14 +49,9 @@ func (h *HSync) withholds(question dns.Question) bool {
 		return false
 	}
 	origin, err := dnsname.Parse(question.Name)
-	if err != nil || h.followed[origin] == nil {
+	if err != nil || h.followed[origin] == nil || !h.followed[origin].Withheld() {
 		return false
 	}
-	withheld, err := h.followed[origin].Withheld()
-	if err != nil {
-		h.strangers.Warningf("Zone %s: a transfer is refused, for the agent's state cannot be read: %v", origin, err)
-	} else if withheld {
-		h.strangers.Warningf("Zone %s: a transfer is refused, for caches cannot validate this signer's zone yet", origin)
-	}
-	return withheld || err != nil
+	h.strangers.Warningf("Zone %s: a transfer is refused, for caches cannot validate this signer's zone yet", origin)
+	return true
 }
