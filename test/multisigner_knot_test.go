@@ -107,10 +107,11 @@ func TestKnotRollsByHand(t *testing.T) {
 	}
 	knot.knotKeysDo(zsk+" retire=0", ksk+" retire=0", hasty+" retire=+0 remove=+0", hastyKSK+" retire=+0 remove=+0")
 	g.await(func() error {
-		if all, err := knot.statuses(); err != nil || len(all[0].Alarms) > 0 {
-			return fmt.Errorf("with the old keys back at work: %v %v", all, err)
+		all, err := knot.statuses()
+		if err == nil && len(all[0].Alarms) > 0 {
+			err = fmt.Errorf("with the old keys back at work: %v", all[0].Alarms)
 		}
-		return nil
+		return err
 	})
 }
 

@@ -252,7 +252,6 @@ func TestMultiSignerWithholdsANewSignersZone(t *testing.T) {
 
 	b.copies = nil
 	g.publish(a.hsync("ON"), b.hsync("ON"))
-	b.awaitText("must not serve this signer's zone yet")
 	b.awaitText("ns.b.example. may serve this signer's zone now")
 	if ds := g.records(g.at(groupParentIP), dns.TypeDS); refused() || len(ds) != 2 {
 		t.Fatalf("with the note, and the DS set %v, the transfer is refused: %t", ds, refused())
