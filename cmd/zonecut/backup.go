@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"syscall"
 	"time"
 
@@ -17,6 +18,7 @@ import (
 	"github.com/zonecut/zonecut/internal/admin"
 	"github.com/zonecut/zonecut/internal/atomicfile"
 	"github.com/zonecut/zonecut/internal/backup"
+	"github.com/zonecut/zonecut/internal/etcdstore"
 	"github.com/zonecut/zonecut/internal/store"
 )
 
@@ -33,22 +35,43 @@ func backupCommand() *cobra.Command {
 		ctx, stop := untilSignal(cmd)
 		defer stop()
 		var summary backup.Summary
-		save := func(to io.Writer) (err error) {
-			summary, err = copyVerified(to, func(to io.Writer) error { return takeBackup(ctx, flags, cancellable{ctx, to}) })
+		save := func(to io.Writer, progress *progress) (err error) {
+			defer progress.stop()
+			summary, err = copyVerified(io.MultiWriter(to, progress), func(to io.Writer) error { return takeBackup(ctx, flags, cancellable{ctx, to}) })
 			return err
 		}
 		if args[0] == standardStream {
-			return save(cmd.OutOrStdout())
+			if terminalWidth(cmd.OutOrStdout()) > 0 {
+				return errors.New("a backup is not written to a terminal")
+			}
+			err := save(cmd.OutOrStdout(), startStreamProgress(cmd, "Taking a backup"))
+			if err == nil && summary.Doubt != "" {
+				cmd.PrintErrln(printable(doubted(summary)))
+			}
+			return err
 		}
 		if err := checkReplaceable(args[0]); err != nil {
 			return err
 		}
-		if err := atomicfile.Replace(args[0], func(file *os.File) error { return save(file) }); err != nil {
+		fill := func(file *os.File) error { return save(file, startProgress(cmd, "Taking a backup")) }
+		if err := atomicfile.Replace(args[0], fill); err != nil {
 			return err
 		}
-		return report(cmd, flags.json, summary, fmt.Sprintf("Saved the state of %s, %d rows, in %s.", stamp(summary.Taken), summary.Rows, args[0]))
+		return report(cmd, flags.json, summary, describeBackup("Saved", summary)...)
 	}
 	return cmd
+}
+
+func describeBackup(lead string, summary backup.Summary) []string {
+	lines := []string{fmt.Sprintf("%s the state of %s, %d rows.", lead, stamp(summary.Taken), summary.Rows)}
+	if summary.Doubt != "" {
+		lines = append(lines, doubted(summary))
+	}
+	return lines
+}
+
+func doubted(summary backup.Summary) string {
+	return "It may lack the fleet's latest changes: " + summary.Doubt + "."
 }
 
 // untilSignal lets a command remove what it has half made. A second signal ends it at once.
@@ -139,12 +162,18 @@ func takeBackup(ctx context.Context, flags *adminFlags, to io.Writer) error {
 }
 
 func readStopped(dir string, to io.Writer) error {
-	err := store.Read(dir, func(r store.Reader) error { return backup.Write(to, r, time.Now()) })
+	source := backup.Source{Taken: time.Now()}
+	write := func(r store.Reader) error { return backup.Write(to, r, source) }
+	err := store.Read(dir, write)
+	if copied, absent := os.Stat(filepath.Join(dir, etcdstore.CopyName)); absent == nil && errors.Is(err, fs.ErrNotExist) {
+		source = backup.Source{Taken: copied.ModTime(), Doubt: "it is from a stopped replica"}
+		err = etcdstore.ReadCopy(dir, write)
+	}
 	switch {
 	case errors.Is(err, store.ErrInUse):
-		return fmt.Errorf("%w, and nothing answers at its admin socket: give --url, or stop the server", err)
+		return fmt.Errorf("a server has the store in %s open, but no admin socket there: give --url, or stop the server", dir)
 	case errors.Is(err, fs.ErrNotExist):
-		return fmt.Errorf("no server runs in %s, and it has no %s: is --state the state folder?", dir, store.FileName)
+		return fmt.Errorf("no server runs in %s, and it has no store: is --state the state folder?", dir)
 	}
 	return err
 }

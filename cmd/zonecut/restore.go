@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/zonecut/zonecut/internal/backup"
+	"github.com/zonecut/zonecut/internal/etcdstore"
 	"github.com/zonecut/zonecut/internal/store"
 )
 
@@ -24,7 +25,15 @@ func restoreCommand() *cobra.Command {
 	move := flags.Bool("move", false, "no server has changed the state since the backup: keep the serials, and take UPDATEs at once")
 	check := flags.Bool("check", false, "only read the backup, and say whether it is whole")
 	asJSON := flags.Bool("json", false, "print JSON")
+	etcd := withEtcdFlags(cmd)
+	cmd.MarkFlagsMutuallyExclusive("state", "etcd")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		fleet, err := etcd.config()
+		if err != nil {
+			return err
+		}
+		progress := startProgress(cmd, "Reading "+args[0])
+		defer progress.stop()
 		ctx, stop := untilSignal(cmd)
 		defer stop()
 		from := cmd.InOrStdin()
@@ -34,15 +43,18 @@ func restoreCommand() *cobra.Command {
 				return err
 			}
 			defer func() { _ = file.Close() }()
+			if info, err := file.Stat(); err == nil {
+				progress.count(inBytes, info.Size())
+			}
 			from = file
 		}
-		from = io.TeeReader(from, cancellable{ctx, io.Discard})
+		from = io.TeeReader(from, cancellable{ctx, progress})
 		if *check {
 			summary, err := backup.Verify(from)
-			if err != nil {
-				return fmt.Errorf("%s: %w", args[0], err)
+			if progress.stop(); err != nil {
+				return errors.New(printable(fmt.Sprintf("%s: %v", args[0], err)))
 			}
-			return report(cmd, *asJSON, summary, fmt.Sprintf("It is whole: the state of %s, %d rows.", stamp(summary.Taken), summary.Rows))
+			return report(cmd, *asJSON, summary, describeBackup("It is whole:", summary)...)
 		}
 		var restored backup.Restored
 		fill := func(put store.Put) (err error) {
@@ -53,7 +65,12 @@ func restoreCommand() *cobra.Command {
 			}
 			return err
 		}
-		if err := store.Import(*state, fill); err != nil {
+		if len(fleet.Endpoints) > 0 {
+			err = etcdstore.Import(ctx, fleet, fill)
+		} else {
+			err = store.Import(*state, fill)
+		}
+		if progress.stop(); err != nil {
 			return errors.New(printable(fmt.Sprintf("cannot restore %s: %v", args[0], err)))
 		}
 		return report(cmd, *asJSON, restored, describeRestore(restored)...)
@@ -62,7 +79,7 @@ func restoreCommand() *cobra.Command {
 }
 
 func describeRestore(restored backup.Restored) []string {
-	lines := []string{fmt.Sprintf("Restored the state of %s, %d rows.", stamp(restored.Taken), restored.Rows)}
+	lines := describeBackup("Restored", restored.Summary)
 	if restored.Skipped == 0 {
 		return lines
 	}

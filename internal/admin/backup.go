@@ -60,6 +60,15 @@ func (a *API) takeBackup(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
+func sourceOf(state store.Store) backup.Source {
+	if shared, ok := state.(store.Shared); ok {
+		if standing := shared.Standing(); standing.Trouble != "" {
+			return backup.Source{Taken: standing.Contact, Doubt: "the replica was out of touch: " + standing.Trouble}
+		}
+	}
+	return backup.Source{Taken: time.Now()}
+}
+
 // spool returns a backup in a file without a name, which no crash leaves behind.
 func spool(state store.Store, dir string) (file *os.File, size int64, err error) {
 	if file, err = os.CreateTemp(dir, ".backup"); err != nil {
@@ -67,7 +76,8 @@ func spool(state store.Store, dir string) (file *os.File, size int64, err error)
 	}
 	out := bufio.NewWriterSize(file, backupPiece)
 	if err = os.Remove(file.Name()); err == nil {
-		err = state.View(func(r store.Reader) error { return backup.Write(out, r, time.Now()) })
+		source := sourceOf(state)
+		err = state.View(func(r store.Reader) error { return backup.Write(out, r, source) })
 	}
 	if err == nil {
 		err = out.Flush()

@@ -45,7 +45,7 @@ func storeOf(t testing.TB, rows []row) (dir string) {
 
 func backupOf(t testing.TB, dir string) []byte {
 	var file bytes.Buffer
-	must(t, store.Read(dir, func(r store.Reader) error { return Write(&file, r, taken) }))
+	must(t, store.Read(dir, func(r store.Reader) error { return Write(&file, r, Source{Taken: taken}) }))
 	return file.Bytes()
 }
 
@@ -70,7 +70,7 @@ func TestRowsComeBackThroughSeveralBatches(t *testing.T) {
 		got = append(got, row{table, key, string(value)})
 		return nil
 	})
-	if err != nil || !slices.Equal(got, want) || summary != (Summary{Header{taken, store.Format}, int64(len(want))}) {
+	if err != nil || !slices.Equal(got, want) || summary != (Summary{Header{Source{Taken: taken}, store.Format}, int64(len(want))}) {
 		t.Errorf("got %d rows of %d: %+v, %v", len(got), len(want), summary, err)
 	}
 
@@ -111,7 +111,7 @@ func TestNewerFormatsAreRefused(t *testing.T) {
 	must(t, store.Read(storeOf(t, fewRows), func(r store.Reader) error {
 		for _, formats := range [][2]int{{Format + 1, store.Format}, {Format, store.Format + 1}} {
 			var file bytes.Buffer
-			must(t, write(&file, r, formats[0], Header{taken, formats[1]}))
+			must(t, write(&file, r, formats[0], Header{Source{Taken: taken}, formats[1]}))
 			if _, err := Verify(&file); !errors.Is(err, ErrNewer) {
 				t.Errorf("formats %v: %v", formats, err)
 			}

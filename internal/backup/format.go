@@ -24,9 +24,17 @@ const (
 
 func firstLine(format int) string { return fmt.Sprintf("%s%d\n", magic, format) }
 
+// Source says which state a backup is of.
+type Source struct {
+	// Taken is when the state was last known to be the latest.
+	Taken time.Time `json:"taken"`
+	// Doubt, unless it is empty, says why a replica may have been behind its fleet.
+	Doubt string `json:"doubt,omitempty"`
+}
+
 // Header says what a backup holds.
 type Header struct {
-	Taken time.Time `json:"taken"`
+	Source
 	// StoreFormat is the version of the rows: store.Format of the build that wrote them.
 	StoreFormat int `json:"store_format"`
 }

@@ -16,8 +16,9 @@ import (
 )
 
 // Write writes the state that r shows.
-func Write(to io.Writer, r store.Reader, now time.Time) error {
-	return write(to, r, Format, Header{Taken: now.UTC().Truncate(time.Second), StoreFormat: store.Format})
+func Write(to io.Writer, r store.Reader, source Source) error {
+	source.Taken = source.Taken.UTC().Truncate(time.Second)
+	return write(to, r, Format, Header{source, store.Format})
 }
 
 func write(to io.Writer, r store.Reader, format int, header Header) error {
