@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -156,11 +157,27 @@ func TestHardenFlood(t *testing.T) {
 		return nil
 	})
 
-	p.notify(checkedChild, dns.TypeCDS, "applied")
+	// Datagrams are dropped in a flood, and a connection may be evicted before it has spoken.
+	send := func(message []byte) {
+		t.Helper()
+		reply, err := exchangeRaw("tcp", p.updates, message)
+		if err != nil {
+			reply = sendRaw(t, "tcp", p.updates, message)
+		}
+		reply.want(t, dns.RcodeSuccess, "")
+	}
+	notify, _ := notifyOf(checkedChild, dns.TypeCDS).Pack()
+	send(notify)
+	testbed.Eventually(t, func() error {
+		if got := p.published(checkedChild, "DS"); !strings.EqualFold(got, dsOfKeys(child.next)) {
+			return fmt.Errorf("the DS is still %s", got)
+		}
+		return nil
+	})
 	var memory, files, rounds int
 	for flooding := true; flooding; rounds++ {
 		ttl := 1000 + rounds
-		p.sendUpdate(honest.sign(t, fmt.Sprintf("add child.example. %d NS ns1.child.example.", ttl)), dns.RcodeSuccess, "")
+		send(honest.sign(t, fmt.Sprintf("add child.example. %d NS ns1.child.example.", ttl)))
 		for _, options := range [][]testbed.Option{nil, {testbed.TCP}} {
 			if referral := testbed.Ask(t, p.dns, checkedChild, dns.TypeNS, options...).Ns; len(referral) != 1 || int(referral[0].Header().Ttl) != ttl {
 				t.Fatalf("after the change to TTL %d the referral has %v", ttl, referral)
