@@ -33,7 +33,7 @@ func (s *Store) Campaign(ctx context.Context, lead func(term context.Context)) {
 		s.revokeEnded(ctx)
 		err := s.stand(ctx, lead)
 		if errors.Is(err, errFull) || errors.Is(err, errRefused) {
-			s.setBarred(fmt.Errorf("this replica cannot stand for election: %w", err))
+			s.setBarred(err)
 			pause(ctx, s.tuning.lookEvery)
 		}
 		if ctx.Err() == nil || !s.away() {
@@ -47,7 +47,7 @@ func (s *Store) setBarred(err error) {
 	var before error
 	s.set(func() { before, s.barred = s.barred, err })
 	if err != nil && before == nil {
-		s.config.Log.Error(err)
+		s.config.Log.Errorf("This replica cannot stand for election: %v", err)
 	}
 }
 

@@ -178,42 +178,6 @@ func (c *cluster) txn(ctx context.Context, conditions []clientv3.Cmp, then ...cl
 	})
 }
 
-// watch calls event for each change under prefix, until ctx ends. It needs no
-// old revision: whenever it may have missed changes, it calls read instead.
-func (c *cluster) watch(ctx context.Context, prefix string, read func() error, event func(*clientv3.Event)) {
-	for {
-		c.watchMember(ctx, prefix, read, event)
-		if !pause(ctx, 2*retryPause) {
-			return
-		}
-	}
-}
-
-func (c *cluster) watchMember(ctx context.Context, prefix string, read func() error, event func(*clientv3.Event)) {
-	ctx, cancel := context.WithCancel(clientv3.WithRequireLeader(ctx))
-	defer cancel()
-	index, moved := c.current()
-	go func() {
-		select {
-		case <-moved:
-			cancel()
-		case <-ctx.Done():
-		}
-	}()
-	// A watcher of its own, so that no stream with an old token is used again.
-	client := c.members[index].client
-	watcher := clientv3.NewWatcher(client)
-	defer watcher.Close()
-	for response := range watcher.Watch(ctx, prefix, clientv3.WithPrefix(), clientv3.WithCreatedNotify()) {
-		if response.Err() != nil || response.Created && read() != nil {
-			return
-		}
-		for _, e := range response.Events {
-			event(e)
-		}
-	}
-}
-
 // pause waits, and reports whether ctx has outlasted that.
 func pause(ctx context.Context, length time.Duration) bool {
 	select {

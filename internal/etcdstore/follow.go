@@ -25,7 +25,10 @@ func (s *Store) follow() {
 		case <-s.poked:
 		case <-time.After(s.tuning.lookEvery):
 		}
-		if err := s.refresh(); s.ctx.Err() == nil {
+		began := time.Now()
+		if err := s.refresh(); err == nil {
+			s.clearTrouble(began)
+		} else if s.ctx.Err() == nil {
 			s.setTrouble(err)
 		}
 	}
@@ -91,18 +94,28 @@ func (s *Store) foreign(finding string) error {
 func (s *Store) setTrouble(err error) {
 	var before error
 	s.set(func() {
-		before, s.trouble = s.trouble, err
+		before, s.trouble, s.troubled = s.trouble, err, time.Now()
 		// While etcd is only away, the lease decides.
-		if s.term != nil && err != nil && !errors.Is(err, errAway) {
+		if s.term != nil && !errors.Is(err, errAway) {
 			s.term.end(err)
 		}
 	})
-	switch {
-	case err == nil && before != nil:
-		s.config.Log.Info("This replica follows etcd again")
-	case err == nil, errors.Is(err, errAway) && errors.Is(before, errAway), before != nil && before.Error() == err.Error():
-	default:
+	known := before != nil && before.Error() == err.Error() || errors.Is(before, errAway) && errors.Is(err, errAway)
+	if !known {
 		s.config.Log.Errorf("Changes fail at this replica, and it serves what it has: %v", err)
+	}
+}
+
+// clearTrouble forgets trouble from before a refresh that went well.
+func (s *Store) clearTrouble(began time.Time) {
+	cleared := false
+	s.set(func() {
+		if cleared = s.trouble != nil && s.troubled.Before(began); cleared {
+			s.trouble = nil
+		}
+	})
+	if cleared {
+		s.config.Log.Info("This replica follows etcd again")
 	}
 }
 

@@ -3,6 +3,7 @@ package etcdstore
 import (
 	"context"
 
+	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 )
 
@@ -45,7 +46,7 @@ func (r remote) receive(ctx context.Context, prefix string, wanted func(key stri
 			}
 		}
 		return nil
-	}, func(event *clientv3.Event) {
+	}, func(event *mvccpb.Event) {
 		if kv := event.Kv; event.Type == clientv3.EventTypeDelete {
 			deleted(string(kv.Key))
 		} else {

@@ -19,7 +19,7 @@ import (
 	"sync"
 	"time"
 
-	clientv3 "go.etcd.io/etcd/client/v3"
+	"go.etcd.io/etcd/api/v3/mvccpb"
 
 	"github.com/zonecut/zonecut/internal/store"
 )
@@ -47,18 +47,19 @@ type Store struct {
 	failedRebuild error
 	rebuildAfter  time.Time
 
-	mu      sync.Mutex
-	changed chan struct{} // closed and replaced when something below has changed
-	db      store.Store
-	at      bookmark
-	damage  error // why the copy has to be rebuilt
-	seen    state
-	contact time.Time
-	trouble error // why it does not follow etcd
-	barred  error // why it cannot stand for election
-	term    *term
-	queue   []*update
-	leases  map[*lease]struct{}
+	mu       sync.Mutex
+	changed  chan struct{} // closed and replaced when something below has changed
+	db       store.Store
+	at       bookmark
+	damage   error // why the copy has to be rebuilt
+	seen     state
+	contact  time.Time
+	trouble  error     // why it does not follow etcd
+	troubled time.Time // when that was last found
+	barred   error     // why it cannot stand for election
+	term     *term
+	queue    []*update
+	leases   map[*lease]struct{}
 }
 
 var _ store.Shared = (*Store)(nil)
@@ -123,6 +124,7 @@ func (s *Store) start() error {
 		return err
 	}
 	s.setTrouble(err)
+	s.poke()
 	return nil
 }
 
@@ -233,7 +235,7 @@ func (s *Store) Standing() store.Standing {
 	return standing
 }
 
-func (s *Store) stateChanged(event *clientv3.Event) {
+func (s *Store) stateChanged(event *mvccpb.Event) {
 	// Update takes care of this replica's own entries.
 	if string(event.Kv.Key) != s.prefix+headKey || !strings.Contains(string(event.Kv.Value), s.writer) {
 		s.poke()

@@ -74,6 +74,7 @@ func (s *Store) UpdateUnfenced(write func(store.Tx) error) error {
 	if s.obstacle() == nil {
 		if _, err := s.sync(); errors.Is(err, errAway) {
 			s.setTrouble(err)
+			s.poke()
 		} else if err != nil {
 			return err
 		}
