@@ -1,6 +1,8 @@
 package main
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -52,7 +54,7 @@ func restoreCommand() *cobra.Command {
 		if *check {
 			summary, err := backup.Verify(from)
 			if progress.stop(); err != nil {
-				return errors.New(printable(fmt.Sprintf("%s: %v", args[0], err)))
+				return errors.New(printable(fmt.Sprintf("%s: %v", args[0], cmp.Or(context.Cause(ctx), err))))
 			}
 			return report(cmd, *asJSON, summary, describeBackup("It is whole:", summary)...)
 		}
@@ -69,6 +71,9 @@ func restoreCommand() *cobra.Command {
 			err = etcdstore.Import(ctx, fleet, fill)
 		} else {
 			err = store.Import(*state, fill)
+		}
+		if errors.Is(err, backup.ErrNotWhole) && ctx.Err() != nil { // which is no fault of the file
+			err = context.Cause(ctx)
 		}
 		if progress.stop(); err != nil {
 			return errors.New(printable(fmt.Sprintf("cannot restore %s: %v", args[0], err)))
