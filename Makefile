@@ -4,7 +4,7 @@ PKGS ?= ./...
 LINT_VERSION := v2.15.0
 LINT_DIR := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/zonecut/golangci-lint-$(LINT_VERSION)
 
-.PHONY: build run demo test harden peers demo-multisigner demo-fleet lint clean
+.PHONY: build run demo test harden peers demo-multisigner demo-fleet bench lint clean
 
 build:
 	go build -o bin/ ./cmd/...
@@ -37,6 +37,11 @@ demo-multisigner: build peers
 
 demo-fleet: build peers
 	ZONECUT_BIN="$(CURDIR)/bin" ZONECUT_REQUIRE_PEERS=1 ZONECUT_DEMO=1 go test ./test -run '^TestFleetUnderFaults$$' -count=1 -v
+
+# zonecut beside its peers; it takes about a quarter of an hour. BENCHFLAGS=-h lists the ways to narrow it.
+bench: build peers
+	go build -o bin/ ./bench/...
+	bin/bench $(BENCHFLAGS)
 
 lint:
 	@test -x "$(LINT_DIR)/golangci-lint" || \
