@@ -44,7 +44,9 @@ type busyChild struct {
 	signingKey
 	// acknowledged is the last change that got NOERROR, and sent the last that was sent.
 	acknowledged, sent int
-	last               []byte
+	// last is the last message that got NOERROR, which was at lastAt.
+	last   []byte
+	lastAt time.Time
 }
 
 func (c *busyChild) records(number int) (ds, glue string) {
@@ -97,7 +99,7 @@ func (p *busyParent) change(c *busyChild) error {
 		c.sent = c.acknowledged // so it must not show
 		return fmt.Errorf("change %d of %s: %s (%s)", c.sent+1, c.name, dns.RcodeToString[reply.Rcode], reply.reason().ExtraText)
 	}
-	c.acknowledged, c.last = c.sent, message
+	c.acknowledged, c.last, c.lastAt = c.sent, message, time.Now()
 	p.acknowledged.Add(1)
 	return nil
 }
@@ -201,7 +203,8 @@ func (p *busyParent) review() (unacknowledged int) {
 				p.t.Fatalf("after change %d the trail has %+v", c.acknowledged, entries)
 			}
 		}
-		if c.last != nil { // taken for new, it would fail its prerequisite
+		// While its signature lasts. Taken for new, it would fail its prerequisite.
+		if c.last != nil && time.Since(c.lastAt) < 3*time.Minute {
 			p.sendUpdate(c.last, dns.RcodeSuccess, "")
 		}
 	}

@@ -26,7 +26,8 @@ type keptParent struct {
 func newKeptParent(t *testing.T) *keptParent {
 	p := &keptParent{parentServer: newParentServer(t), lab: newChildLab(t), zone: "sign"}
 	// The peers that verify the zone do not know DELEG.
-	testbed.WriteFile(t, p.dir, "db", parentsZone[:strings.Index(parentsZone, "both ")])
+	text, _, _ := strings.Cut(parentsZone, "both ")
+	testbed.WriteFile(t, p.dir, "db", text)
 	testbed.WriteFile(t, p.dir, "scanned.db", scanApex+"kid NS bind\n")
 	testbed.WriteFile(t, p.dir, "kid.db", "$TTL 300\n@ SOA ns hostmaster 1 3600 600 864000 300\n@ NS bind.scanned.\n@ A 127.0.0.80\n")
 	return p

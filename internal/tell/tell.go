@@ -122,6 +122,11 @@ func Notify(ctx context.Context, dialer reach.Dialer, to discover.Endpoint, chil
 	}
 	return inTurn(to, func(target reach.Target) (Reply, error) {
 		reply, err := dialer.Exchange(ctx, target, message, reach.Options{Timeout: Timeout})
+		if errors.Is(err, reach.ErrSilent) { // a parent under a flood drops datagrams
+			if again, failure := dialer.Exchange(ctx, target, message, reach.Options{TCP: true, Timeout: Timeout}); failure == nil {
+				reply, err = again, nil
+			}
+		}
 		if err != nil {
 			return Reply{}, err
 		}
