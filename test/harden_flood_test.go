@@ -7,8 +7,6 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"regexp"
-	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -113,31 +111,22 @@ func (f *flood) idle(random *rand.Rand, count int) {
 	}
 }
 
-// liveMemory returns the bytes of heap and stacks that a collection does not free.
-func liveMemory(t *testing.T, profile string) (bytes int) {
-	t.Helper()
-	_, text := testbed.Get(t, profile, "/debug/pprof/heap?gc=1&debug=1")
-	figures := regexp.MustCompile(`(?m)^# (?:HeapAlloc|Stack) = (\d+)`).FindAllStringSubmatch(text, -1)
-	if len(figures) != 2 {
-		t.Fatalf("the heap profile has %v", figures)
-	}
-	for _, figure := range figures {
-		n, _ := strconv.Atoi(figure[1])
-		bytes += n
-	}
-	return bytes
+// memory returns the bytes of heap and stacks in use, garbage included.
+func (p *parentServer) memory() int {
+	p.t.Helper()
+	return int(testbed.Metric(p.t, p.metrics, "go_memstats_heap_inuse_bytes") + testbed.Metric(p.t, p.metrics, "go_memstats_stack_inuse_bytes"))
 }
 
 // All limits are at their defaults.
 func TestHardenFlood(t *testing.T) {
 	t.Parallel()
-	lab, profile := newChildLab(t), testbed.Addr(testbed.Port(t))
+	lab := newChildLab(t)
 	child := serveRollingChild(lab)
 	p := newScanningParent(t, lab, onBIND+child.old.line("DS")+"victim NS knot\n")
 	honest := p.trust(checkedChild, dnskey.Ed25519)
-	p.more = "pprof " + profile + "\nddnsrecv {\nlisten " + p.updates + "\nkeys keys\n}"
+	p.more = "ddnsrecv {\nlisten " + p.updates + "\nkeys keys\n}"
 	p.start()
-	atRest, filesAtRest := liveMemory(t, profile), p.holdings().files
+	atRest, filesAtRest := p.memory(), p.holdings().files
 
 	f := &flood{t: t, target: p.updates, victim: honest, stranger: looseKey(t, checkedChild)}
 	datagrams, connections := hardened(6000, 1_000_000), hardened(1600, 50_000)
@@ -183,7 +172,7 @@ func TestHardenFlood(t *testing.T) {
 				t.Fatalf("after the change to TTL %d the referral has %v", ttl, referral)
 			}
 		}
-		memory, files = max(memory, liveMemory(t, profile)), max(files, p.holdings().files)
+		memory, files = max(memory, p.memory()), max(files, p.holdings().files)
 		select {
 		case <-over:
 			flooding = false
@@ -203,7 +192,7 @@ func TestHardenFlood(t *testing.T) {
 	if judged < float64(datagrams)/10 {
 		t.Error("the flood hardly reached the server")
 	}
-	if memory > atRest+96<<20 || files > filesAtRest+1024+64 || stored.Size() > 2<<20 || len(p.Log()) > 64<<10+rounds<<13 {
+	if memory > atRest+160<<20 || files > filesAtRest+1024+64 || stored.Size() > 2<<20 || len(p.Log()) > 64<<10+rounds<<13 {
 		t.Error("the flood made the server hold too much")
 	}
 }
