@@ -47,7 +47,7 @@ func (s *Store) Answer(term context.Context, answer func(ctx context.Context, re
 			return
 		}
 		replyKey := s.prefix + replyKeys + strings.TrimPrefix(m.key, prefix)
-		ctx, admitted := a.admit(term, m)
+		ctx, admitted := a.admit(term, m, s.tuning.answers)
 		if !admitted {
 			s.reply(term, m, replyKey, busy, nil)
 			return
@@ -91,10 +91,10 @@ func (a *answerer) isNew(key string) bool {
 	return true
 }
 
-func (a *answerer) admit(term context.Context, m message) (ctx context.Context, admitted bool) {
+func (a *answerer) admit(term context.Context, m message, limit int) (ctx context.Context, admitted bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if len(a.running) >= MaxAnswers {
+	if len(a.running) >= limit {
 		return nil, false
 	}
 	if left := time.Duration(binary.BigEndian.Uint64(m.value)); left > 0 {

@@ -196,7 +196,7 @@ func (s *Store) awaitReply(ctx context.Context, leader candidate, l *lease, key 
 // accept returns a reply's message once this replica has what the leader had.
 func (s *Store) accept(ctx context.Context, reply []byte) ([]byte, error) {
 	if len(reply) >= replyHeader && reply[replyHeader-1] == busy {
-		return nil, noLeader(fmt.Errorf("it is at work on %d requests already", MaxAnswers))
+		return nil, noLeader(errors.New("it is at work on as many requests as it takes"))
 	}
 	if len(reply) < replyHeader || reply[replyHeader-1] != answered {
 		return nil, uncertain(fmt.Errorf("the leader's reply has more than %d bytes", store.MaxMessage))

@@ -131,8 +131,9 @@ func TestALateRepeatIsNotAnswered(t *testing.T) {
 }
 
 func TestRequestsInFlightAreBounded(t *testing.T) {
-	a, _ := pair(t)
-	began, release := make(chan struct{}, 2*MaxAnswers), make(chan struct{})
+	a, b := pair(t)
+	a.tuning.answers = MaxAsks
+	began, release := make(chan struct{}, 2*MaxAsks), make(chan struct{})
 	lead(t, a, func(ctx context.Context, request []byte) []byte {
 		began <- struct{}{}
 		select {
@@ -142,25 +143,20 @@ func TestRequestsInFlightAreBounded(t *testing.T) {
 		return request
 	})
 	var all sync.WaitGroup
-	var asker *Store
-	for n := range MaxAnswers {
-		if n%MaxAsks == 0 {
-			asker = start(t, configFor(t, "b", a.config.Endpoints...), patient)
-		}
-		s := asker
+	for n := range MaxAsks {
 		all.Go(func() {
-			if reply, err := s.Ask(t.Context(), fmt.Append(nil, n)); err != nil || string(reply) != fmt.Sprint(n) {
+			if reply, err := b.Ask(t.Context(), fmt.Append(nil, n)); err != nil || string(reply) != fmt.Sprint(n) {
 				t.Errorf("request %d: %q, %v", n, reply, err)
 			}
 		})
 	}
-	for range MaxAnswers {
+	for range MaxAsks {
 		receive(t, began)
 	}
-	wantError(t, receive(t, askAside(t.Context(), a, "")), store.ErrNoLeader, "1024 requests")
+	wantError(t, receive(t, askAside(t.Context(), a, "")), store.ErrNoLeader, "at work on")
 	ctx, cancel := context.WithTimeout(t.Context(), 100*time.Millisecond)
 	defer cancel()
-	if err := receive(t, askAside(ctx, asker, "")); !errors.Is(err, store.ErrNoLeader) || strings.Contains(err.Error(), "1024") {
+	if err := receive(t, askAside(ctx, b, "")); !errors.Is(err, store.ErrNoLeader) || strings.Contains(err.Error(), "at work on") {
 		t.Errorf("want a request that was never sent, got %v", err)
 	}
 	close(release)

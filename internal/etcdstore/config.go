@@ -48,9 +48,11 @@ type tuning struct {
 	tail uint64
 	// sweepEvery is how long an upload may stall before its parts count as orphans.
 	sweepEvery time.Duration
+	// answers is how many requests the leader works on.
+	answers int
 }
 
-var standard = tuning{patience: 3 * time.Second, lookEvery: time.Second, shortLog: 4 << 20, tail: 1000, sweepEvery: time.Minute}
+var standard = tuning{patience: 3 * time.Second, lookEvery: time.Second, shortLog: 4 << 20, tail: 1000, sweepEvery: time.Minute, answers: MaxAnswers}
 
 func (c Config) dial(patience time.Duration) (remote, error) {
 	if len(c.Endpoints) == 0 {

@@ -25,10 +25,10 @@ func must(t testing.TB, err error) {
 
 // patient never takes a loaded machine for an outage. It never looks by itself
 // either, so a change arrives by a watch or not at all.
-var patient = tuning{patience: testbed.Patience, lookEvery: time.Hour, shortLog: standard.shortLog, tail: standard.tail, sweepEvery: time.Hour}
+var patient = tuning{patience: testbed.Patience, lookEvery: time.Hour, shortLog: standard.shortLog, tail: standard.tail, sweepEvery: time.Hour, answers: MaxAnswers}
 
 // hasty is for tests that wait for an outage to be noticed.
-var hasty = tuning{patience: standard.patience, lookEvery: 100 * time.Millisecond, shortLog: standard.shortLog, tail: standard.tail, sweepEvery: time.Hour}
+var hasty = tuning{patience: standard.patience, lookEvery: 100 * time.Millisecond, shortLog: standard.shortLog, tail: standard.tail, sweepEvery: time.Hour, answers: MaxAnswers}
 
 func configFor(t testing.TB, name string, endpoints ...string) Config {
 	return Config{Endpoints: endpoints, Dir: t.TempDir(), Replica: name, Lease: testbed.Patience}
@@ -36,7 +36,14 @@ func configFor(t testing.TB, name string, endpoints ...string) Config {
 
 func start(t testing.TB, config Config, tuning tuning) *Store {
 	t.Helper()
-	s, err := open(config, tuning)
+	var s *Store
+	var err error
+	testbed.Eventually(t, func() error {
+		if s, err = open(config, tuning); errors.Is(err, errAway) { // a loaded machine
+			return err
+		}
+		return nil
+	})
 	must(t, err)
 	t.Cleanup(func() { must(t, s.Close()) })
 	return s

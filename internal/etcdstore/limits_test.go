@@ -188,7 +188,7 @@ func TestAFullEtcd(t *testing.T) {
 	endpoints := testbed.StartEtcd(t, 1, "--quota-backend-bytes", "6000000").Endpoints()
 	a := start(t, configFor(t, "a", endpoints...), patient)
 	term := lead(t, a, func(context.Context, []byte) []byte { return nil })
-	for _, key := range []string{"neighbour/1", "neighbour/2", "neighbour/3", "neighbour/4"} {
+	for _, key := range []string{"neighbour/1", "neighbour/2"} {
 		_, err := etcdOf(a).Put(t.Context(), key, noise(1, 1_000_000))
 		must(t, err)
 	}

@@ -38,13 +38,13 @@ func newMember(endpoint string, config Config) (m *member, err error) {
 		Logger:               zap.NewNop(),
 		MaxUnaryRetries:      1,
 		DialKeepAliveTime:    10 * time.Second, // the least that gRPC allows
-		DialKeepAliveTimeout: 5 * time.Second,
+		DialKeepAliveTimeout: 10 * time.Second,
 		DialOptions: []grpc.DialOption{
 			grpc.WithChainUnaryInterceptor(m.request),
 			grpc.WithChainStreamInterceptor(m.stream),
 			grpc.WithConnectParams(grpc.ConnectParams{
 				Backoff:           backoff.Config{BaseDelay: 2 * retryPause, Multiplier: 1.6, Jitter: 0.2, MaxDelay: time.Second},
-				MinConnectTimeout: 5 * time.Second,
+				MinConnectTimeout: 10 * time.Second,
 			}),
 		},
 	})
