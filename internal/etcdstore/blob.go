@@ -144,7 +144,7 @@ func (d *download) fetch() error {
 	if err != nil {
 		return err
 	}
-	var page []byte
+	page := make([]byte, 0, len(response.Kvs)*partSize)
 	for _, kv := range response.Kvs {
 		page = append(page, kv.Value...)
 	}

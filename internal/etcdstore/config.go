@@ -12,9 +12,10 @@ import (
 )
 
 const (
-	// DefaultPrefix and DefaultLease stand in for what a Config leaves out.
+	// DefaultPrefix is for a Config that has none.
 	DefaultPrefix = "/zonecut/"
-	DefaultLease  = 5 * time.Second
+	// DefaultLease is for a Config that has none.
+	DefaultLease = 5 * time.Second
 )
 
 // Config says where a store is, and which replica opens it.

@@ -1,10 +1,11 @@
 package etcdstore
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
-	"hash/crc32"
+	"hash/maphash"
 	"strings"
 	"testing"
 
@@ -17,15 +18,18 @@ import (
 
 func digest(t testing.TB, view func(func(store.Reader) error) error) string {
 	t.Helper()
-	rows, sum := 0, crc32.NewIEEE()
+	var sum maphash.Hash
+	sum.SetSeed(seed)
+	rows := 0
 	must(t, view(func(r store.Reader) error {
 		return r.Scan("t", "", "", func(key, value string) bool {
 			rows++
-			sum.Write([]byte(key + "=" + value))
+			sum.WriteString(key)
+			sum.WriteString(value)
 			return true
 		})
 	}))
-	return fmt.Sprintf("%d rows, %x", rows, sum.Sum32())
+	return fmt.Sprintf("%d rows, %x", rows, sum.Sum64())
 }
 
 func awaitSame(t testing.TB, s, leader *Store) {
@@ -43,25 +47,23 @@ func awaitSame(t testing.TB, s, leader *Store) {
 
 func TestLargeTransactions(t *testing.T) {
 	a, b := pair(t)
-	lead(t, a, nil)
-	must(t, a.Update(func(tx store.Tx) (err error) {
+	// The follower waits, so that no deadline covers work that takes long on a loaded machine.
+	b.writing.Lock()
+	defer b.writing.Unlock()
+	must(t, a.UpdateUnfenced(func(tx store.Tx) (err error) {
 		for i := uint64(0); i < 100_000 && err == nil; i++ {
-			err = tx.Put("t", store.NumberKey(i), fmt.Append(nil, i))
+			err = tx.Put("t", store.NumberKey(i), nil)
 		}
 		return err
 	}))
-	awaitSame(t, b, a)
-	must(t, a.Update(put("large", noise(1, 50_000_000))))
-	awaitSame(t, b, a)
-	testbed.Eventually(t, func() error {
-		if seen, err := a.look(t.Context()); err != nil || seen.snapshot.Blob.Size < 50_000_000 {
-			return fmt.Errorf("the snapshot is %+v (%w)", seen.snapshot, err)
-		}
-		return nil
-	})
-	got := digest(t, func(read func(store.Reader) error) error { return Read(a.config, read) })
-	if want := digest(t, a.View); got != want || !strings.HasPrefix(got, "100001 rows") {
-		t.Errorf("the snapshot has %s, want %s", got, want)
+	// 50 MB, which even compressed is several times what etcd takes or gRPC returns.
+	large := bytes.Repeat([]byte{' '}, 50_000_000)
+	copy(large, noise(1, 10_000_000))
+	must(t, a.UpdateUnfenced(func(tx store.Tx) error { return tx.Put("t", "large", large) }))
+	_, err := b.sync()
+	must(t, err)
+	if got, want := digest(t, b.View), digest(t, a.View); got != want || !strings.HasPrefix(got, "100001 rows") {
+		t.Errorf("the follower has %s, want %s", got, want)
 	}
 }
 
@@ -243,6 +245,9 @@ func TestImport(t *testing.T) {
 	s := start(t, config, patient)
 	if get(t, s, "k") != "first" || get(t, s, "large") != large || get(t, s, "other") != "" {
 		t.Error("the store is not what was imported")
+	}
+	if got, want := digest(t, func(read func(store.Reader) error) error { return Read(config, read) }), digest(t, s.View); got != want {
+		t.Errorf("Read shows %s, want %s", got, want)
 	}
 	if parts, uploads := keysUnder(t, s, partKeys), keysUnder(t, s, uploadKeys); parts != 6 || uploads != 0 {
 		t.Errorf("%d parts and %d uploads, want those of one snapshot", parts, uploads)

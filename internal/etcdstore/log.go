@@ -8,7 +8,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"strconv"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
@@ -45,7 +44,7 @@ func checksum(data []byte) string {
 }
 
 func newEntry(after mark, writer string, changes []byte) entry {
-	e := entry{Mark: after, After: after.Entry, changes: compressor().EncodeAll(changes, nil)}
+	e := entry{Mark: after, After: after.Entry, changes: compressor().EncodeAll(changes, make([]byte, 0, compressor().MaxEncodedSize(len(changes))))}
 	e.Blob = blob{Size: int64(len(e.changes)), SHA256: checksum(e.changes)}
 	e.Mark.Position++
 	e.Mark.Entry, e.Mark.Writer = uniqueName(), writer
@@ -161,7 +160,10 @@ func (r remote) readLog(ctx context.Context, from, head mark) ([]entry, error) {
 	for _, kv := range response.Kvs {
 		e, err := parseEntry(kv.Key, kv.Value)
 		if err == nil && e.Blob.Name != "" {
-			e.changes, err = io.ReadAll(r.newDownload(ctx, e.Blob))
+			// The size is not checked yet, so it is only a hint.
+			all := bytes.NewBuffer(make([]byte, 0, min(max(e.Blob.Size, 0), 1<<30)+bytes.MinRead))
+			_, err = all.ReadFrom(r.newDownload(ctx, e.Blob))
+			e.changes = all.Bytes()
 		}
 		if err != nil {
 			return nil, err
