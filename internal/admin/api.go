@@ -85,6 +85,7 @@ func (a *API) Handler() http.Handler {
 	mux := http.NewServeMux()
 	for route, handler := range map[Route]http.HandlerFunc{
 		ListZones:     inJSON(a.listZones),
+		ListWords:     inJSON(a.listWords),
 		ExportZone:    a.exportZone,
 		TakeBackup:    a.takeBackup,
 		ShowFleet:     inJSON(a.showFleet),
@@ -107,6 +108,7 @@ func (a *API) Handler() http.Handler {
 	} {
 		mux.Handle(route.Method+" "+route.Path, handler)
 	}
+	a.addPages(mux)
 	return mux
 }
 
@@ -123,6 +125,11 @@ func failure(status int, format string, args ...any) error {
 }
 
 func writeError(w http.ResponseWriter, err error) {
+	reply := replyTo(err)
+	writeJSON(w, reply.Status, reply)
+}
+
+func replyTo(err error) *Error {
 	reply := &Error{Status: http.StatusInternalServerError, Text: err.Error()}
 	switch {
 	case errors.As(err, &reply):
@@ -131,7 +138,7 @@ func writeError(w http.ResponseWriter, err error) {
 	case errors.Is(err, childkey.ErrRequest):
 		reply.Status = http.StatusBadRequest
 	}
-	writeJSON(w, reply.Status, reply)
+	return reply
 }
 
 func writeJSON[T any](w http.ResponseWriter, status int, body T) {

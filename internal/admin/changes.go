@@ -26,9 +26,13 @@ func (a *API) listChanges(r *http.Request) (Changes, error) {
 	return changesOf(zones, child)
 }
 
-// changesOf takes the root for all children.
+// changesOf takes the root for all children, or else a child and its one zone.
 func changesOf(zones []*Zone, child dnsname.Name) (Changes, error) {
 	all := Changes{Held: []parent.HeldChange{}, Queued: []parent.QueuedChange{}}
+	if child != dnsname.Root {
+		own, err := zones[0].Parent.BacklogOf(child)
+		return Changes{append(all.Held, own.Held...), append(all.Queued, own.Queued...)}, err
+	}
 	for _, z := range zones {
 		held, err := z.Parent.Held()
 		if err != nil {
@@ -39,10 +43,6 @@ func changesOf(zones []*Zone, child dnsname.Name) (Changes, error) {
 			return all, err
 		}
 		all.Held, all.Queued = append(all.Held, held...), append(all.Queued, queued...)
-	}
-	if child != dnsname.Root {
-		all.Held = slices.DeleteFunc(all.Held, func(c parent.HeldChange) bool { return c.Child != child })
-		all.Queued = slices.DeleteFunc(all.Queued, func(c parent.QueuedChange) bool { return c.Child != child })
 	}
 	return all, nil
 }
@@ -95,10 +95,21 @@ func (a *API) readAudit(r *http.Request) ([]audit.Entry, error) {
 		return nil, err
 	}
 	query, err := auditQuery(r)
-	entries := []audit.Entry{}
+	if err != nil {
+		return nil, err
+	}
+	query.Child = child
+	return newestEntries(zones, query)
+}
+
+// newestEntries runs a query over several zones.
+func newestEntries(zones []*Zone, query audit.Query) (entries []audit.Entry, err error) {
+	entries = []audit.Entry{}
 	for i := 0; err == nil && i < len(zones); i++ {
 		var own []audit.Entry
-		query.Zone, query.Child = zones[i].Origin, child
+		if query.Zone = zones[i].Origin; len(entries) == query.Limit {
+			query.Since = entries[len(entries)-1].Time
+		}
 		own, err = audit.Read(zones[i].Parent.Store(), query)
 		entries = append(entries, own...)
 		slices.SortStableFunc(entries, func(a, b audit.Entry) int { return b.Time.Compare(a.Time) })

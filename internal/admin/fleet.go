@@ -37,7 +37,7 @@ const (
 var (
 	// ownRoutes are answered from the replica's own copy of the store.
 	ownRoutes = []Route{ShowFleet, ListZones, ExportZone, ReadAudit, TakeBackup}
-	// lesserRoutes are too, while there is no leader, who knows more.
+	// lesserRoutes and the status page are too, while there is no leader, who knows more.
 	lesserRoutes = []Route{ShowSigner}
 )
 
@@ -63,7 +63,7 @@ func (a *API) ByLeader(routes http.Handler, leader *fleet.HTTPTopic) http.Handle
 		}
 		switch err := a.passOn(w, r, leader); {
 		case err == nil:
-		case slices.Contains(lesserRoutes, route):
+		case slices.Contains(lesserRoutes, route), isPage(r):
 			routes.ServeHTTP(w, r)
 		case errors.Is(err, store.ErrUncertain):
 			writeError(w, failure(http.StatusGatewayTimeout, "the leader did not answer, so look before you try again: %v", err))

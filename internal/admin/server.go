@@ -1,6 +1,6 @@
-// Package admin is the operator's HTTP API and its client. On the Unix socket,
-// access is the right to open the socket; over TCP it takes a token. Names go in
-// the query string, and bodies are JSON.
+// Package admin is the operator's HTTP API, its client, and the routes of the
+// status page. On the Unix socket, access is the right to open the socket; over
+// TCP it takes a token. Names go in the query string, and bodies are JSON.
 package admin
 
 import (
@@ -167,9 +167,9 @@ func (s *Server) serveHTTP(w http.ResponseWriter, r *http.Request) {
 	case now == nil:
 		writeError(w, failure(http.StatusServiceUnavailable, "the server is starting"))
 	case s.needsKey && !bearsToken(r, now.access.Token):
-		w.Header().Set("WWW-Authenticate", "Bearer")
-		w.Header().Set("Connection", "close")
-		writeError(w, failure(http.StatusUnauthorized, "the token is missing or wrong"))
+		challenge(w, r)
+	case crossOrigin.Check(r) != nil: // as when the socket is forwarded to a desktop
+		writeError(w, failure(http.StatusForbidden, "another site's page may change nothing here"))
 	default:
 		who := "admin socket"
 		if s.needsKey {
@@ -195,10 +195,28 @@ func caller(r *http.Request) string {
 	return who
 }
 
+var crossOrigin = http.NewCrossOriginProtection()
+
+// bearsToken takes the token as a password too, but only for the status page: a
+// browser sends a password again by itself, whichever site causes the request.
 func bearsToken(r *http.Request, token string) bool {
-	given, isBearer := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
+	given, found := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
+	if !found && isPage(r) {
+		_, given, found = r.BasicAuth()
+	}
 	a, b := sha256.Sum256([]byte(given)), sha256.Sum256([]byte(token))
-	return isBearer && token != "" && subtle.ConstantTimeCompare(a[:], b[:]) == 1
+	return found && token != "" && subtle.ConstantTimeCompare(a[:], b[:]) == 1
+}
+
+func challenge(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set("Connection", "close")
+	if isPage(r) {
+		w.Header().Set("WWW-Authenticate", `Basic realm="zonecut"`)
+		http.Error(w, "Sign in with any user name, and the admin token as the password.", http.StatusUnauthorized)
+		return
+	}
+	w.Header().Set("WWW-Authenticate", "Bearer")
+	writeError(w, failure(http.StatusUnauthorized, "the token is missing or wrong"))
 }
 
 // Close gives the requests under way a moment, and frees the socket.

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"context"
 	"errors"
 	"net/http"
 
@@ -38,21 +39,25 @@ func (a *API) showChild(r *http.Request) (ChildStatus, error) {
 	if err != nil {
 		return ChildStatus{}, err
 	}
+	return childStatus(r.Context(), z, child)
+}
+
+func childStatus(ctx context.Context, z *Zone, child dnsname.Name) (ChildStatus, error) {
 	status := ChildStatus{Zone: z.Origin, Child: child, Records: []string{}}
-	present, err := z.Parent.Present(r.Context(), child)
+	present, err := z.Parent.Present(ctx, child)
 	if status.Delegated = err == nil; status.Delegated {
 		status.Records = audit.Lines(present)
 	}
 	if _, undelegated := errors.AsType[*delegation.Refusal](err); err == nil || undelegated {
-		status.History, err = z.Parent.History(r.Context(), child)
+		status.History, err = z.Parent.History(ctx, child)
 	}
 	if err == nil && z.Keys != nil {
-		status.Keys, err = z.Keys.List(r.Context(), child)
+		status.Keys, err = z.Keys.List(ctx, child)
 		status.Keys = append([]childkey.Info{}, status.Keys...)
 	}
 	if err == nil && status.Delegated && z.Scanner != nil {
 		var scan scanner.Status
-		if scan, err = z.Scanner.Status(r.Context(), child); err == nil {
+		if scan, err = z.Scanner.Status(ctx, child); err == nil {
 			status.Scan = &scan
 		}
 	}

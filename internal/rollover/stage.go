@@ -48,6 +48,9 @@ var stages = map[Kind][]Stage{
 	RollAlgorithm: {Presign, Publish, Submit, Withdraw, Purge},
 }
 
+// Stages lists those that a rollover of this kind passes, in order.
+func (k Kind) Stages() []Stage { return slices.Clone(stages[k]) }
+
 // Rollover replaces the keys Out by the keys In, both given by tag.
 type Rollover struct {
 	Kind  Kind      `json:"kind"`
