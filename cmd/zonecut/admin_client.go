@@ -87,14 +87,22 @@ func (c call) values() url.Values {
 	return values
 }
 
+// slowRoutes says what the server does meanwhile, where that waits for others.
+var slowRoutes = map[admin.Route]string{
+	admin.ScanChild:     "Scanning the child's name servers",
+	admin.ApproveChange: "Checking the change again",
+	admin.OrderSync:     "Comparing the zone with its parent",
+}
+
 // ask makes a call, and prints the reply as JSON or with show.
 func ask[T any](cmd *cobra.Command, f *adminFlags, c call, show func(*page, T)) error {
 	client, err := f.client()
 	if err != nil {
 		return err
 	}
+	progress := startProgress(cmd, cmp.Or(slowRoutes[c.route], "Waiting for the server"))
 	reply, err := admin.Call[T](cmd.Context(), client, c.route, c.values(), c.body)
-	if err != nil {
+	if progress.stop(); err != nil {
 		return f.explain(err)
 	}
 	if f.json {

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"os"
 
 	"github.com/miekg/dns"
 	"github.com/spf13/cobra"
@@ -32,8 +33,9 @@ func checkCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			loaded, err := zoneload.Load(args[0], name, zoneload.Options{Limit: max(limit, 1)})
-			if err != nil {
+			progress := startProgress(cmd, "")
+			loaded, err := loadZone(progress, args[0], name, max(limit, 1))
+			if progress.stop(); err != nil {
 				return err
 			}
 			return printReport(cmd, loaded, strict)
@@ -43,6 +45,22 @@ func checkCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&strict, "strict", false, "exit with 1 on warnings too")
 	cmd.Flags().IntVar(&limit, "limit", 1000, "the most errors, and the most warnings, to list")
 	return cmd
+}
+
+type loadProgress struct {
+	*progress
+	origin dnsname.Name
+}
+
+func (p loadProgress) Checking() { p.step("Checking " + p.origin.String()) }
+
+// loadZone shows how much of the file is read. What that includes is not in the total.
+func loadZone(p *progress, path string, origin dnsname.Name, limit int) (*zoneload.Loaded, error) {
+	p.step("Reading " + path)
+	if info, err := os.Stat(path); err == nil {
+		p.count(inBytes, info.Size())
+	}
+	return zoneload.Load(path, origin, zoneload.Options{Limit: limit, Progress: loadProgress{p, origin}})
 }
 
 // originOf returns the zone that was named, or else the owner of the first SOA.

@@ -17,7 +17,6 @@ import (
 	"github.com/zonecut/zonecut/internal/resolver"
 	"github.com/zonecut/zonecut/internal/zone"
 	"github.com/zonecut/zonecut/internal/zonecheck"
-	"github.com/zonecut/zonecut/internal/zoneload"
 )
 
 // The exit codes of the commands that act for a child. Failure is 1, as ever.
@@ -33,7 +32,17 @@ type childFlags struct {
 
 	file, server, ds string
 	deleg            []string
+
+	progress *progress
 }
+
+// begin shows progress until the command concludes, or calls what it returns.
+func (f *childFlags) begin(cmd *cobra.Command) (stop func()) {
+	f.progress = startProgress(cmd, askingServers)
+	return f.progress.stop
+}
+
+const askingServers = "Asking name servers"
 
 func childCommand(use, short, long string, f *childFlags) *cobra.Command {
 	cmd := &cobra.Command{Use: use, Short: short, Long: short + ".\n\n" + long, Args: cobra.ExactArgs(1)}
@@ -79,7 +88,8 @@ func (f *childFlags) readZone(cmd *cobra.Command, c *childside.Child) (err error
 	var read *zone.Snapshot
 	switch {
 	case f.file != "":
-		read, err = loadWhole(f.file, c.Name)
+		read, err = loadWhole(f.progress, f.file, c.Name)
+		f.progress.step(askingServers)
 	case f.server != "":
 		servers, fault := resolver.ParseForwarders([]string{f.server})
 		if fault != nil {
@@ -96,8 +106,8 @@ func (f *childFlags) readZone(cmd *cobra.Command, c *childside.Child) (err error
 	return nil
 }
 
-func loadWhole(path string, origin dnsname.Name) (*zone.Snapshot, error) {
-	loaded, err := zoneload.Load(path, origin, zoneload.Options{Limit: 1})
+func loadWhole(p *progress, path string, origin dnsname.Name) (*zone.Snapshot, error) {
+	loaded, err := loadZone(p, path, origin, 1)
 	if err != nil {
 		return nil, err
 	}
@@ -106,7 +116,7 @@ func loadWhole(path string, origin dnsname.Name) (*zone.Snapshot, error) {
 
 // conclude prints a result as JSON or for people, and ends with an exit code.
 func conclude[T any](cmd *cobra.Command, f *childFlags, result T, forPeople func(*page, T), code int) (err error) {
-	if f.json {
+	if f.progress.stop(); f.json {
 		encoder := json.NewEncoder(cmd.OutOrStdout())
 		encoder.SetIndent("", "  ")
 		err = encoder.Encode(result)

@@ -38,6 +38,7 @@ func discoverCommand() *cobra.Command {
 
 Exit codes: 0 the parent offers something; 1 failure; 2 it offers nothing.`, f)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		defer f.begin(cmd)()
 		_, offer, err := f.discover(cmd, args[0])
 		if err != nil {
 			return err
@@ -100,6 +101,7 @@ Exit codes: 0 acknowledged; 1 failure; 2 the parent takes no such NOTIFY.`, f)
 	cmd.Args = cobra.RangeArgs(1, 2)
 	report := cmd.Flags().String("report", "", "ask for error reports at this `domain`, at or below one of the child's name servers")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		defer f.begin(cmd)()
 		types := map[string][]uint16{"": {dns.TypeCDS, dns.TypeCSYNC}, "CDS": {dns.TypeCDS}, "CSYNC": {dns.TypeCSYNC}}[strings.ToUpper(optional(args, 1))]
 		if types == nil {
 			return fmt.Errorf("%q is neither CDS nor CSYNC", args[1])

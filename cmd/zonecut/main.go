@@ -36,6 +36,7 @@ func rootCommand() *cobra.Command {
 	root.AddCommand(zoneCommand(), signerCommand(), keysCommand(), changesCommand(), auditCommand(), statusCommand(), scanCommand())
 	root.AddCommand(discoverCommand(), diffCommand(), syncCommand(), notifyCommand(), doctorCommand(), parentCommand())
 	addVersion(root)
+	addCompletion(root)
 	return root
 }
 

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/netip"
 	"strconv"
@@ -55,7 +56,9 @@ a failed transfer.`,
 				return err
 			}
 			if q.qtype == dns.TypeAXFR {
-				return q.transfer(cmd.Context(), address, cmd.OutOrStdout())
+				progress := startStreamProgress(cmd, "Transferring "+q.name)
+				defer progress.stop()
+				return q.transfer(cmd.Context(), address, io.MultiWriter(cmd.OutOrStdout(), progress))
 			}
 			reply, err := q.ask(cmd.Context(), address)
 			if err != nil {

@@ -43,7 +43,9 @@ or type does not exist, and 1 otherwise.`,
 				return err
 			}
 			name := dnsname.MustParse(q.name) // readQuestion has checked it
+			progress := startProgress(cmd, "Resolving "+name.String())
 			answer, failure := r.Lookup(cmd.Context(), name, q.qtype, resolver.Options{Trace: trace})
+			progress.stop()
 			report := newResolveReport(name, q.qtype, answer, failure)
 			if asJSON {
 				encoder := json.NewEncoder(cmd.OutOrStdout())

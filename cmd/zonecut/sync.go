@@ -25,6 +25,7 @@ Records that the parent should drop start with -, and those to add with +.
 Exit codes: 0 no difference; 1 failure; 2 a difference; 3 a fault in the zone.`, f)
 	f.addZoneFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		defer f.begin(cmd)()
 		child, err := f.child(args[0])
 		if err == nil {
 			err = f.readZone(cmd, child)
@@ -97,6 +98,7 @@ Exit codes: 0 in sync; 1 failure; 2 not yet, so run it again; 3 a person is need
 	// What the delegation's servers say of themselves is nothing to put a signature under.
 	cmd.MarkFlagsOneRequired("file", "server")
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		defer f.begin(cmd)()
 		child, err := f.configure(args[0])
 		if err == nil {
 			err = f.readZone(cmd, child)
@@ -171,6 +173,7 @@ func (f *syncFlags) sync(cmd *cobra.Command, child *childside.Child) (childside.
 		if err != nil || f.dryRun || !underWay || status.Next.After(deadline) {
 			return status, err
 		}
+		f.progress.step(fmt.Sprintf("Waiting up to %s (%s: %s)", f.wait, status.Phase, status.Reason))
 		select {
 		case <-time.After(time.Until(status.Next)):
 		case <-cmd.Context().Done():
@@ -186,6 +189,7 @@ func doctorCommand() *cobra.Command {
 Exit codes: 0 nothing is wrong; 1 failure; 2 a warning; 3 an error.`, f)
 	f.addZoneFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		defer f.begin(cmd)()
 		child, err := f.child(args[0])
 		if err != nil {
 			return err

@@ -26,12 +26,14 @@ func zoneCommand() *cobra.Command {
 			return err
 		}
 		query := call{query: []string{"zone", optional(args, 0), "written", fmt.Sprint(*written), "generic", fmt.Sprint(*generic)}}
+		progress := startStreamProgress(cmd, "Exporting the zone")
+		defer progress.stop()
 		stream, err := client.Open(cmd.Context(), admin.ExportZone, query.values(), nil)
 		if err != nil {
 			return flags.explain(err)
 		}
 		defer func() { _ = stream.Close() }()
-		if _, err := io.Copy(cmd.OutOrStdout(), stream); err != nil {
+		if _, err := io.Copy(io.MultiWriter(cmd.OutOrStdout(), progress), stream); err != nil {
 			return fmt.Errorf("the export is incomplete: %w", err)
 		}
 		return nil

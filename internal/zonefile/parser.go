@@ -48,6 +48,7 @@ type parser struct {
 	sources   []Source
 	seen      map[string]bool // paths in sources; nil forbids $INCLUDE
 	open      []os.FileInfo   // the chain of files being read
+	tap       io.Writer       // gets what is read from files
 	includes  int
 	generated uint64
 }

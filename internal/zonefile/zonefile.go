@@ -64,8 +64,13 @@ func (e *Error) Unwrap() error { return e.Err }
 // It returns path and the files that it includes, each once. After an error
 // those are the files tried so far: a cure has to change one of them.
 func Read(path string, origin dnsname.Name, emit func(Record) error) ([]Source, error) {
+	return ReadThrough(path, origin, io.Discard, emit)
+}
+
+// ReadThrough is Read that also writes the files' bytes to tap as it goes.
+func ReadThrough(path string, origin dnsname.Name, tap io.Writer, emit func(Record) error) ([]Source, error) {
 	p := newParser(origin, emit)
-	p.seen = map[string]bool{}
+	p.seen, p.tap = map[string]bool{}, tap
 	err := p.readFile(path, Position{File: path})
 	return p.sources, err
 }
@@ -98,7 +103,7 @@ func (p *parser) readFile(path string, from Position) error {
 
 	hash := sha256.New()
 	p.open = append(p.open, info)
-	err = p.parse(io.TeeReader(file, hash), path)
+	err = p.parse(io.TeeReader(file, io.MultiWriter(hash, p.tap)), path)
 	p.open = p.open[:len(p.open)-1]
 
 	// The digest of a broken file covers all of it too, so that a watcher can

@@ -2,7 +2,9 @@
 package zoneload
 
 import (
+	"cmp"
 	"fmt"
+	"io"
 
 	"github.com/miekg/dns"
 
@@ -21,7 +23,19 @@ type Options struct {
 	Drop func(rrtype uint16) bool
 	// Like, if set, is a version of the zone to share memory with.
 	Like *zone.Snapshot
+	// Progress, if set, follows the load.
+	Progress Progress
 }
+
+// Progress is written the files' bytes as they are read, and then told that the checks begin.
+type Progress interface {
+	io.Writer
+	Checking()
+}
+
+type unfollowed struct{ io.Writer }
+
+func (unfollowed) Checking() {}
 
 // Loaded is a zone file as it was read.
 type Loaded struct {
@@ -36,8 +50,9 @@ func Load(path string, origin dnsname.Name, options Options) (*Loaded, error) {
 	loaded := &Loaded{Report: zonecheck.Report{Limit: options.Limit}}
 	builder := zone.NewBuilder(origin)
 	builder.ShareWith(options.Like)
+	progress := cmp.Or[Progress](options.Progress, unfollowed{io.Discard})
 	var err error
-	loaded.Sources, err = zonefile.Read(path, origin, func(record zonefile.Record) error {
+	loaded.Sources, err = zonefile.ReadThrough(path, origin, progress, func(record zonefile.Record) error {
 		if options.Drop != nil && options.Drop(record.Type) {
 			return nil
 		}
@@ -46,6 +61,7 @@ func Load(path string, origin dnsname.Name, options Options) (*Loaded, error) {
 	if err != nil {
 		return loaded, err
 	}
+	progress.Checking()
 	loaded.Zone = builder.Snapshot()
 	structure.Check(&loaded.Report, loaded.Zone)
 	loaded.Report.DELEG(loaded.Zone)
