@@ -12,6 +12,7 @@ import (
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/host"
+	"github.com/zonecut/zonecut/internal/receiver"
 	"github.com/zonecut/zonecut/internal/resolver"
 	"github.com/zonecut/zonecut/internal/watch"
 )
@@ -126,6 +127,18 @@ func (s *service) linkKeys(block *host.Block) {
 	block.Lead(s.Desk.Run)
 	block.Go(s.followKeys)
 	block.Lead(s.rebindFolder)
+	block.Lead(s.countAwaiting)
+	block.Go(func(context.Context) { updateCount.WithLabelValues(zone, string(receiver.Failed)).Add(0) }) // or no alert sees the first
+}
+
+// countAwaiting keeps the gauge that tells of keys which wait for a person.
+func (s *service) countAwaiting(ctx context.Context) {
+	defer awaitingChildren.DeleteLabelValues(s.Origin.String())
+	watch.Every(ctx, time.Second, func() {
+		if _, total, err := s.Keys.Awaiting(0); err == nil { // the store counts its failures
+			awaitingChildren.WithLabelValues(s.Origin.String()).Set(float64(total))
+		}
+	})
 }
 
 // bindRetry is how soon the folder's keys are bound again while the zone cannot be read.

@@ -23,6 +23,10 @@ var (
 		Namespace: plugin.Namespace, Subsystem: pluginName, Name: "key_looks_total",
 		Help: "Looks at the keys that a child publishes.",
 	}, []string{"zone"})
+	awaitingChildren = promauto.NewGaugeVec(prometheus.GaugeOpts{
+		Namespace: plugin.Namespace, Subsystem: pluginName, Name: "children_awaiting_operator",
+		Help: "Children that have offered a key which is left to the operator.",
+	}, []string{"zone"})
 	trustedKeys = promauto.NewGaugeVec(prometheus.GaugeOpts{
 		Namespace: plugin.Namespace, Subsystem: pluginName, Name: "key_files",
 		Help: "Keys read from the keys folder.",
