@@ -26,7 +26,7 @@ test: peers
 # The tests of kills, reloads, floods, damage and a full disk, at their full size.
 harden: build peers
 	ZONECUT_BIN="$(CURDIR)/bin" ZONECUT_REQUIRE_PEERS=1 ZONECUT_HARDEN=1 \
-		go test ./internal/store ./test -run 'Harden|SeededDamage' -p 1 -parallel 1 -count=1 -timeout 60m -v
+		go test ./internal/store ./test -run 'Harden|SeededDamage' -p 1 -parallel 4 -count=1 -timeout 60m -v
 
 peers:
 	@scripts/install-peers

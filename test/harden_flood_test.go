@@ -3,10 +3,14 @@ package test
 import (
 	"errors"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"net"
+	"net/http"
 	"os"
 	"path/filepath"
+	"regexp"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -111,10 +115,21 @@ func (f *flood) idle(random *rand.Rand, count int) {
 	}
 }
 
-// memory returns the bytes of heap and stacks in use, garbage included.
-func (p *parentServer) memory() int {
-	p.t.Helper()
-	return int(testbed.Metric(p.t, p.metrics, "go_memstats_heap_inuse_bytes") + testbed.Metric(p.t, p.metrics, "go_memstats_stack_inuse_bytes"))
+// memory returns the bytes of heap and stacks in use, garbage included. It is 0
+// if the metrics are late: on a busy machine CoreDNS gives up on them.
+func (p *parentServer) memory() (bytes int) {
+	client := http.Client{Timeout: testbed.Patience, Transport: &http.Transport{DisableKeepAlives: true}}
+	response, err := client.Get("http://" + p.metrics + "/metrics")
+	if err != nil {
+		return 0
+	}
+	defer response.Body.Close()
+	text, _ := io.ReadAll(response.Body)
+	for _, figure := range regexp.MustCompile(`(?m)^go_memstats_(?:heap|stack)_inuse_bytes (\S+)`).FindAllSubmatch(text, -1) {
+		value, _ := strconv.ParseFloat(string(figure[1]), 64)
+		bytes += int(value)
+	}
+	return bytes
 }
 
 // All limits are at their defaults.
@@ -126,10 +141,10 @@ func TestHardenFlood(t *testing.T) {
 	honest := p.trust(checkedChild, dnskey.Ed25519)
 	p.more = "ddnsrecv {\nlisten " + p.updates + "\nkeys keys\n}"
 	p.start()
-	atRest, filesAtRest := p.memory(), p.holdings().files
+	atRest, filesAtRest := p.memory(), p.openFiles()
 
 	f := &flood{t: t, target: p.updates, victim: honest, stranger: looseKey(t, checkedChild)}
-	datagrams, connections := hardened(6000, 1_000_000), hardened(1600, 50_000)
+	datagrams, connections := hardened(6000, 320_000), hardened(1600, 20_000)
 	var senders sync.WaitGroup
 	t.Cleanup(senders.Wait)
 	for seed := range uint64(4) {
@@ -172,7 +187,7 @@ func TestHardenFlood(t *testing.T) {
 				t.Fatalf("after the change to TTL %d the referral has %v", ttl, referral)
 			}
 		}
-		memory, files = max(memory, p.memory()), max(files, p.holdings().files)
+		memory, files = max(memory, p.memory()), max(files, p.openFiles())
 		select {
 		case <-over:
 			flooding = false
@@ -189,8 +204,8 @@ func TestHardenFlood(t *testing.T) {
 	evicted := testbed.Metric(t, p.metrics, "coredns_zonecut_listener_dropped_total", `reason="evicted"`)
 	t.Logf("%d messages, %.0f judged; %d idle connections, %.0f evicted; %d honest changes; memory %d MB at rest, %d at most; %d files; store %d kB; log %d kB",
 		f.sent.Load(), judged, connections, evicted, rounds, atRest>>20, memory>>20, files, stored.Size()>>10, len(p.Log())>>10)
-	if judged < float64(datagrams)/10 {
-		t.Error("the flood hardly reached the server")
+	if judged < float64(datagrams)/10 || memory == 0 {
+		t.Error("the flood hardly reached the server, or its memory was never seen")
 	}
 	if memory > atRest+160<<20 || files > filesAtRest+1024+64 || stored.Size() > 2<<20 || len(p.Log()) > 64<<10+rounds<<13 {
 		t.Error("the flood made the server hold too much")

@@ -1,6 +1,7 @@
 package test
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"os/exec"
 	"testing"
@@ -11,8 +12,16 @@ import (
 
 func TestHardenKillsUnderLoad(t *testing.T) {
 	t.Parallel()
-	p, random := newBusyParent(t).start(), rand.New(rand.NewPCG(1, 9))
-	kills, unacknowledged := hardened(5, 200), 0
+	for seed := range uint64(hardened(1, 4)) {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			t.Parallel()
+			newBusyParent(t).start().killAtRandom(rand.New(rand.NewPCG(seed, 9)), hardened(5, 50))
+		})
+	}
+}
+
+func (p *busyParent) killAtRandom(random *rand.Rand, kills int) {
+	var unacknowledged int
 	var startUp time.Duration
 	for round := range kills {
 		stop := p.load(true)
@@ -28,7 +37,7 @@ func TestHardenKillsUnderLoad(t *testing.T) {
 		startUp = time.Since(began)
 		unacknowledged += p.review()
 	}
-	t.Logf("%d kills, %d acknowledged changes, and %d that were stored but not acknowledged", kills, p.acknowledged.Load(), unacknowledged)
+	p.t.Logf("%d kills, %d acknowledged changes, and %d that were stored but not acknowledged", kills, p.acknowledged.Load(), unacknowledged)
 }
 
 func (p *busyParent) killWhileStarting(after time.Duration) {

@@ -16,17 +16,23 @@ import (
 // holdings is what a process could leak.
 type holdings struct{ goroutines, files, stores int }
 
-func (p *parentServer) holdings() holdings {
+func (p *parentServer) openFiles() int {
 	p.t.Helper()
 	files, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", p.PID()))
 	if err != nil {
 		p.t.Skipf("open files cannot be counted here: %v", err)
 	}
+	return len(files)
+}
+
+func (p *parentServer) holdings() holdings {
+	p.t.Helper()
+	files := p.openFiles()
 	mapped, err := os.ReadFile(fmt.Sprintf("/proc/%d/maps", p.PID()))
 	if err != nil {
 		p.t.Fatal(err)
 	}
-	return holdings{int(testbed.Metric(p.t, p.metrics, "go_goroutines")), len(files), strings.Count(string(mapped), store.FileName)}
+	return holdings{int(testbed.Metric(p.t, p.metrics, "go_goroutines")), files, strings.Count(string(mapped), store.FileName)}
 }
 
 // The stock pprof plugin is left out: it keeps a listener from each failed reload.
