@@ -47,12 +47,13 @@ var (
 
 // Zone is what the plugins have for one zone. Any part may be nil.
 type Zone struct {
-	Origin  dnsname.Name
-	Live    *live.Zone
-	Parent  *parent.Parent
-	Agent   *agent.Zone
-	Keys    *childkey.Registry
-	Scanner *scanner.Scanner
+	Origin    dnsname.Name
+	Live      *live.Zone
+	Parent    *parent.Parent
+	Guarantor parent.Guarantor
+	Agent     *agent.Zone
+	Keys      *childkey.Registry
+	Scanner   *scanner.Scanner
 }
 
 // API is the zones of one state folder, under one configuration. It is filled

@@ -56,7 +56,7 @@ type Decision struct {
 
 func (a *API) approveChange(r *http.Request) (Decision, error) {
 	return a.decide(r, func(z *Zone, id string) (Decision, error) {
-		outcome, err := z.Parent.Approve(r.Context(), id, caller(r))
+		outcome, err := z.Parent.Approve(r.Context(), id, caller(r), z.Guarantor)
 		if err == nil && outcome.Refusal != nil {
 			err = failure(http.StatusConflict, "the change was not made: %v", outcome.Refusal)
 		}

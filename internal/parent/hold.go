@@ -14,6 +14,7 @@ import (
 
 	"github.com/zonecut/zonecut/internal/audit"
 	"github.com/zonecut/zonecut/internal/delegation"
+	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/probe"
 	"github.com/zonecut/zonecut/internal/store"
@@ -79,12 +80,26 @@ type HeldChange struct {
 	Reason string `json:"reason"`
 }
 
+// Warrant is a signed message, and the key that verified it.
+type Warrant struct {
+	Message []byte        `json:"message"`
+	Key     dnskey.Public `json:"key"`
+}
+
+// Guarantor is the receiver of the messages that warrants hold.
+type Guarantor interface {
+	// Uphold returns a *delegation.Refusal if a held proposal's warrant would no
+	// longer be accepted. It must not block.
+	Uphold(held Proposal, z delegation.Zone, present delegation.Delegation) error
+}
+
 // held is a HeldChange as it is stored.
 type held struct {
 	HeldChange
 	Tenure  Tenure        `json:"tenure"`
 	Foreign bool          `json:"foreign,omitempty"`
 	LeftOut probe.LeftOut `json:"left_out,omitzero"`
+	Warrant *Warrant      `json:"warrant,omitempty"`
 	// Diff is the encoded edits of the delegation itself.
 	Diff []byte `json:"diff"`
 }
@@ -108,15 +123,16 @@ func (c *docket) hold() error {
 	sum := sha256.Sum256(fmt.Appendf(nil, "%s %d %t %x", c.Origin(), record.Tenure, c.Foreign, diff))
 	fresh := held{
 		HeldChange: HeldChange{c.summary(hex.EncodeToString(sum[:8])), cmp.Or(c.Hold, "this parent reviews every change")},
-		Tenure:     record.Tenure, Foreign: c.Foreign, LeftOut: c.LeftOut, Diff: diff,
+		Tenure:     record.Tenure, Foreign: c.Foreign, LeftOut: c.LeftOut, Warrant: c.Warrant, Diff: diff,
 	}
 	others, err := c.Ledger.held(store.NameKey(c.Child))
 	if err != nil {
 		return err
 	}
 	if at := slices.IndexFunc(others, func(other held) bool { return other.ID == fresh.ID }); at >= 0 {
-		others[at].LeftOut = c.LeftOut // a server may have died since, or come back
-		c.holding = others[at].put
+		// The latest request counts: a server may have died since, or the key been replaced.
+		fresh.Since = others[at].Since
+		c.holding = fresh.put
 	} else {
 		// Those of a former holder can never be approved, and must not keep this one out.
 		writes := []store.Write{putHeld(fresh)}
@@ -227,7 +243,8 @@ func (p *Parent) Held() ([]HeldChange, error) {
 
 // Approve submits a held change, which passes every check again. It stays held
 // if it is refused for a cause that may pass, such as a server that is down.
-func (p *Parent) Approve(ctx context.Context, id, who string) (Outcome, error) {
+// The guarantor is nil if the zone takes no signed messages.
+func (p *Parent) Approve(ctx context.Context, id, who string, guarantor Guarantor) (Outcome, error) {
 	h, err := p.Ledger.findHeld("", id)
 	if err != nil {
 		return Outcome{}, err
@@ -239,26 +256,33 @@ func (p *Parent) Approve(ctx context.Context, id, who string) (Outcome, error) {
 	actor := h.Actor
 	actor.Proof += fmt.Sprintf("; held as change %s, approved by %s", id, who)
 	var outdated bool
-	return p.Submit(ctx, Proposal{
-		Child: h.Child, Actor: actor, Tenure: &h.Tenure, Foreign: h.Foreign, LeftOut: h.LeftOut, approved: true,
-		Plan: func(_ delegation.Zone, present delegation.Delegation) (delegation.Delegation, error) {
-			if _, err := p.Ledger.findHeld(store.NameKey(h.Child), id); err != nil { // rejected meanwhile
-				return present, err
+	proposal := Proposal{
+		Child: h.Child, Actor: actor, Tenure: &h.Tenure, Foreign: h.Foreign, LeftOut: h.LeftOut, Warrant: h.Warrant, approved: true,
+	}
+	proposal.Plan = func(z delegation.Zone, present delegation.Delegation) (delegation.Delegation, error) {
+		if _, err := p.Ledger.findHeld(store.NameKey(h.Child), id); err != nil { // rejected meanwhile
+			return present, err
+		}
+		if h.Warrant != nil && guarantor == nil {
+			return present, delegation.Refuse("it came by UPDATE, and without ddnsrecv for %s its key cannot be checked", h.Zone)
+		}
+		wanted, err := rebase(diff, present)
+		if err == nil && h.Warrant != nil {
+			err = guarantor.Uphold(proposal, z, present)
+		}
+		outdated = err != nil
+		return wanted, err
+	}
+	proposal.Receipt = func(outcome Outcome) store.Write {
+		return func(tx store.Tx) error {
+			record, err := tenure.Read(tx, h.Zone, h.Child)
+			if err == nil && (outcome.Refusal == nil || outdated || record.Tenure != h.Tenure) {
+				err = dropHeld(h)(tx)
 			}
-			wanted, err := rebase(diff, present)
-			outdated = err != nil
-			return wanted, err
-		},
-		Receipt: func(outcome Outcome) store.Write {
-			return func(tx store.Tx) error {
-				record, err := tenure.Read(tx, h.Zone, h.Child)
-				if err == nil && (outcome.Refusal == nil || outdated || record.Tenure != h.Tenure) {
-					err = dropHeld(h)(tx)
-				}
-				return err
-			}
-		},
-	})
+			return err
+		}
+	}
+	return p.Submit(ctx, proposal)
 }
 
 // rebase makes a change's edits to a later state of the delegation, unless

@@ -62,6 +62,8 @@ type Proposal struct {
 	Foreign bool
 	// LeftOut goes to the Checker, also when a held change is approved.
 	LeftOut probe.LeftOut
+	// Warrant is set for a signed message, and is kept while the change is held.
+	Warrant *Warrant
 
 	approved bool
 }

@@ -18,6 +18,7 @@ import (
 
 	"github.com/zonecut/zonecut/internal/audit"
 	"github.com/zonecut/zonecut/internal/delegation"
+	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/live"
 	"github.com/zonecut/zonecut/internal/probe"
@@ -115,7 +116,7 @@ func (r *rig) submit(proposal Proposal, verdict audit.Verdict, reason string) Ou
 
 func (r *rig) approve(id string, verdict audit.Verdict, reason string, stillHeld int) {
 	r.t.Helper()
-	r.want(must(r.Approve(r.t.Context(), id, "root")), verdict, reason)
+	r.want(must(r.Approve(r.t.Context(), id, "root", nil)), verdict, reason)
 	if held, stats := must(r.Held()), must(r.Ledger.Stats()); len(held) != stillHeld || stats.Held != stillHeld {
 		r.t.Fatalf("%d changes are held and %d counted, want %d", len(held), stats.Held, stillHeld)
 	}
@@ -248,10 +249,16 @@ func TestApproval(t *testing.T) {
 	r.approve(one, audit.Refused, "changed hands", 2)
 	one = hold(ds(5))
 	r.Checker = checkFunc(func(delegation.Change) error { return r.Reject(one, "root") })
-	if _, err := r.Approve(t.Context(), one, "root"); !errors.Is(err, ErrNoSuchChange) || len(must(r.Held())) > 0 {
+	if _, err := r.Approve(t.Context(), one, "root", nil); !errors.Is(err, ErrNoSuchChange) || len(must(r.Held())) > 0 {
 		t.Errorf("approving a change that was rejected meanwhile gave %v", err)
 	}
 	r.wantPresent(1, ns("c"), ds(1))
+}
+
+func TestASignedChangeStaysHeldWhileNobodyCanCheckItsKey(t *testing.T) {
+	r, signed := newRig(t), setting(ds(1))
+	signed.Hold, signed.Warrant = "review", &Warrant{Key: must(dnskey.Generate(dnskey.Ed25519, dnskey.FlagsHost)).Public()}
+	r.approve(r.submit(signed, audit.Held, "review").ID, audit.Refused, "its key cannot be checked", 1)
 }
 
 func TestHeldChangesAreBoundedInAll(t *testing.T) {

@@ -244,6 +244,7 @@ func (x *exchange) actor() audit.Actor {
 func (r *Receiver) submit(ctx context.Context, x *exchange) (Verdict, error) {
 	proposal := parent.Proposal{
 		Child: x.sent.child, Actor: x.actor(), Foreign: x.sent.registrar,
+		Warrant: &parent.Warrant{Message: x.Wire, Key: x.key},
 		Plan: func(z delegation.Zone, present delegation.Delegation) (delegation.Delegation, error) {
 			// The live checks take seconds, in which the key may have been revoked.
 			if err := r.stillTrusted(x); err != nil {
@@ -268,6 +269,20 @@ func (r *Receiver) submit(ctx context.Context, x *exchange) (Verdict, error) {
 		x.Detail += " (change " + outcome.ID + ")"
 	}
 	return x.Verdict, nil
+}
+
+// Uphold implements parent.Guarantor. It judges all that can change while a
+// message is held, but for its signature's time.
+func (r *Receiver) Uphold(held parent.Proposal, z delegation.Zone, present delegation.Delegation) error {
+	x, err := r.open(Message{Wire: held.Warrant.Message}, r.Now())
+	if err != nil {
+		return err
+	}
+	x.key, x.tenure, x.sent.registrar = held.Warrant.Key, uint64(*held.Tenure), held.Foreign
+	if err = r.stillTrusted(x); err == nil {
+		_, err = r.plan(x.request, z, present)
+	}
+	return err
 }
 
 var results = map[audit.Verdict]Result{

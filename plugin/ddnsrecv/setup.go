@@ -148,6 +148,7 @@ func (s *service) link(block *host.Block) (err error) {
 	if s.AllowDELEG && !s.Parent.Remote() && block.Config.Handler("deleg") == nil {
 		return fmt.Errorf("allow_deleg needs `deleg` in the server block, and on every other server of %s", s.Origin)
 	}
+	block.Admin(s.Origin).Guarantor = s.Receiver
 	s.linkKeys(block)
 	for _, other := range block.Blocks() {
 		for _, handler := range host.Find[*DDNSRecv](other) {
