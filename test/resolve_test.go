@@ -71,6 +71,8 @@ func TestResolveTheDraftsDelegationTree(t *testing.T) {
 	via := " --resolver " + h.unbound(map[string]string{
 		".": labRoot, "test.": "127.0.0.2", "sld.test.": "127.0.0.3", "nssub.sld.test.": "127.0.0.4",
 	})
+	h.expect("www.nssub.sld.test."+via, unresolved, "no RESINFO that lists deleg")
+	via += " --allow-legacy-resolver"
 	h.expect("www.nssub.sld.test."+via, secureWWW, "")
 	h.expect("no.sld.test."+via, "secure NXDOMAIN", "")
 	h.expect("www.delegsub.nssub.sld.test."+via, "bogus SERVFAIL", "the forwarder does not know DELEG")

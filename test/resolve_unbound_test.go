@@ -102,7 +102,7 @@ func TestResolveAgreesWithUnbound(t *testing.T) {
 				t.Errorf("%s %s: %s; %s\nwant %s", name, qtype, got, got.Error, child.state)
 			}
 			// Through Unbound, with CD set, zonecut has to find the fault by itself.
-			if forwarded := h.resolve(name + " " + qtype + " --resolver " + unbound); forwarded.String() != got.String() {
+			if forwarded := h.resolve(name + " " + qtype + " --allow-legacy-resolver --resolver " + unbound); forwarded.String() != got.String() {
 				t.Errorf("%s %s: %s, but forwarded %s; %s", name, qtype, got, forwarded, forwarded.Error)
 			}
 		}

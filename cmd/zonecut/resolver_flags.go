@@ -15,6 +15,7 @@ type resolverFlags struct {
 	rootHints, trustAnchor string
 	port                   uint16
 	reach, forwarders      []string
+	allowLegacy            bool
 }
 
 func (f *resolverFlags) addTo(cmd *cobra.Command) {
@@ -24,13 +25,14 @@ func (f *resolverFlags) addTo(cmd *cobra.Command) {
 	flags.Uint16Var(&f.port, "nameserver-port", 53, "the `port` of all name servers, for labs")
 	flags.StringSliceVar(&f.reach, "reach", nil, "`CIDR` in which name servers may be contacted; repeat it, or use commas (default: all globally routable addresses)")
 	flags.StringSliceVar(&f.forwarders, "resolver", nil, "forward to this `ADDRESS[:PORT]`, and still validate; repeat it, or use commas")
+	flags.BoolVar(&f.allowLegacy, "allow-legacy-resolver", false, "use those forwarders even if none says that it knows DELEG")
 }
 
 func (f *resolverFlags) resolver() (*resolver.Resolver, error) {
 	if f.port == 0 {
 		return nil, errors.New("--nameserver-port must be from 1 to 65535")
 	}
-	config := resolver.Config{NameserverPort: f.port}
+	config := resolver.Config{NameserverPort: f.port, AllowLegacyForwarders: f.allowLegacy}
 	var err error
 	if config.Dialer.Guard, err = reach.ParseGuard(f.reach); err != nil {
 		return nil, fmt.Errorf("--reach: %w", err)

@@ -46,22 +46,24 @@ type forwarder struct {
 }
 
 type resinfo struct {
-	deleg   bool
+	deleg bool
+	// silence is why the forwarder gave no reply, if it gave none.
+	silence error
 	expires time.Time
 }
 
 var resolverArpa = dnsname.MustParse("resolver.arpa.")
 
-// knowsDELEG asks for RESINFO as RFC 9606 section 3 says: without RD, and heeding
-// only an authoritative reply.
-func (r *Resolver) knowsDELEG(ctx context.Context, f *forwarder) bool {
+// resinfoOf asks as RFC 9606 section 3 says: without RD, and heeding only an
+// authoritative reply.
+func (r *Resolver) resinfoOf(ctx context.Context, f *forwarder) *resinfo {
 	now := r.config.Now()
 	if info := f.info.Load(); info != nil && now.Before(info.expires) {
-		return info.deleg
+		return info
 	}
 	query := newQuery(question{resolverArpa, dns.TypeRESINFO})
 	msg, err := r.config.Dialer.Exchange(ctx, f.target, query, reach.Options{Timeout: r.config.Limits.QueryTime})
-	info := &resinfo{expires: now.Add(resinfoRetryTTL)}
+	info := &resinfo{silence: err, expires: now.Add(resinfoRetryTTL)}
 	if err == nil && msg.Rcode == dns.RcodeSuccess && msg.Authoritative {
 		for _, record := range validate.Group(msg.Answer).Find(resolverArpa, dns.TypeRESINFO).Records {
 			if keys, ok := record.(*dns.RESINFO); ok {
@@ -73,27 +75,36 @@ func (r *Resolver) knowsDELEG(ctx context.Context, f *forwarder) bool {
 	if ctx.Err() == nil {
 		f.info.Store(info)
 	}
-	return info.deleg
+	return info
 }
 
 // addForwarders takes those that know DELEG (draft-ietf-deleg-09 section 5.4.5).
-// If none does it takes them all, and what they cannot see becomes an error.
+// If none does, it takes them all or none, as the operator has said.
 func (t task) addForwarders(ctx context.Context, list *slist) {
-	aware := make([]bool, len(t.forwarders))
+	infos := make([]*resinfo, len(t.forwarders))
 	var probes sync.WaitGroup
 	for i, f := range t.forwarders {
-		probes.Go(func() { aware[i] = t.knowsDELEG(ctx, f) })
+		probes.Go(func() { infos[i] = t.resinfoOf(ctx, f) })
 	}
 	probes.Wait()
-	list.knowsDELEG = slices.Contains(aware, true)
-	source := "RESINFO lists deleg"
-	if !list.knowsDELEG {
-		source = "no RESINFO that lists deleg, so it may follow NS only"
+	list.knowsDELEG = slices.ContainsFunc(infos, func(info *resinfo) bool { return info.deleg })
+	take := func(f *forwarder, source string) {
+		list.targets = append(list.targets, f.target)
+		list.Servers = append(list.Servers, Server{Addr: f.target.AddrPort().Addr(), Source: source})
 	}
 	for i, f := range t.forwarders {
-		if aware[i] == list.knowsDELEG {
-			list.targets = append(list.targets, f.target)
-			list.Servers = append(list.Servers, Server{Addr: f.target.AddrPort().Addr(), Source: source})
+		switch info := infos[i]; {
+		case info.deleg:
+			take(f, "RESINFO lists deleg")
+		case list.knowsDELEG:
+		case t.config.AllowLegacyForwarders:
+			take(f, "no RESINFO that lists deleg, so it may follow NS only")
+		case info.silence != nil:
+			f.info.CompareAndSwap(info, nil) // one lost packet must not stop all lookups for a minute
+			list.problem(dnsname.Root, info.silence)
+		default:
+			list.problem(dnsname.Root, fmt.Errorf("%s gives no RESINFO that lists deleg; to use it without DELEG, "+
+				"set allow_legacy_resolver or --allow-legacy-resolver", f.target))
 		}
 	}
 }

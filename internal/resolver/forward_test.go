@@ -61,6 +61,20 @@ func TestForwarding(t *testing.T) {
 		}
 
 		forwardTo("10.0.0.3", unaware)
+		w.cold("www.old.test. A", "indeterminate: 10.0.0.2:53 gives no RESINFO that lists deleg")
+		for _, packet := range w.Drain() {
+			if packet.Query != nil && packet.Query.Question[0].Qtype != dns.TypeRESINFO {
+				t.Errorf("sent to %s:\n%s", packet.To, packet.Query)
+			}
+		}
+		forwardTo("10.0.0.4")
+		patient := New(w.config)
+		w.expect(patient, Options{}, "www.old.test. A", "indeterminate: connection refused")
+		w.Serve("10.0.0.4", recursor(t, true, byNS...))
+		w.expect(patient, Options{}, "www.open.test. A", "insecure 192.0.2.80")
+
+		w.config.AllowLegacyForwarders = true
+		forwardTo("10.0.0.3", unaware)
 		w.cold("www.old.test. A", "secure 192.0.2.80")
 		w.cold("www.open.test. A", "insecure 192.0.2.80")
 		w.cold("a.no.open.test. A", "insecure NXDOMAIN")

@@ -30,6 +30,8 @@ type Config struct {
 	TrustAnchors Anchors
 	// Forwarders, if there are any, are asked in place of the root and all below it.
 	Forwarders []netip.AddrPort
+	// AllowLegacyForwarders has them used even if none says that it knows DELEG.
+	AllowLegacyForwarders bool
 	// NameserverPort is where name servers listen: 53, except in labs.
 	NameserverPort uint16
 	Dialer         reach.Dialer

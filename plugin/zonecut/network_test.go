@@ -23,7 +23,7 @@ func TestNetworkOptionsReachTheResolver(t *testing.T) {
 	dir, root := t.TempDir(), memdns.Signed(t, ".", "www A 192.0.2.80", memdns.Signing{})
 	hints := testbed.WriteFile(t, dir, "hints", ". NS ns.\nns. A 127.0.0.2")
 	anchor := testbed.WriteFile(t, dir, "anchor", root.DSLine())
-	for options, server := range map[string]string{"root_hints " + hints: "127.0.0.2", "resolver 127.0.0.3:5353": "127.0.0.3"} {
+	for options, server := range map[string]string{"root_hints " + hints: "127.0.0.2", "resolver 127.0.0.3:5353\nallow_legacy_resolver": "127.0.0.3"} {
 		c := caddy.NewTestController("dns", fmt.Sprintf("zonecut {\nreach 127.0.0.2 ::1/128\nnameserver_port 1053\ntrust_anchor %s\n%s\n}", anchor, options))
 		if err := setup(c); err != nil {
 			t.Fatal(err)
@@ -51,6 +51,7 @@ func TestBadNetworkOptionsNameTheCause(t *testing.T) {
 		"root_hints missing":    "no such file",
 		"trust_anchor missing":  "no such file",
 		"resolver dns.example":  "not an address",
+		"allow_legacy_resolver": "needs `resolver",
 	} {
 		if err := setup(caddy.NewTestController("dns", "zonecut {\n"+option+"\n}")); !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("%s: got %v, want %s", option, err, want)

@@ -57,6 +57,7 @@ func parse(c *caddy.Controller, block *host.Block) error {
 			network.Forwarders, err = resolver.ParseForwarders(args)
 			return err
 		}},
+		"allow_legacy_resolver": host.Flag(&network.AllowLegacyForwarders),
 		"nameservers": between(&settings.Policy.MinNS, &settings.Policy.MaxNS, func(text string) (int, error) {
 			return host.ParseNumber(text, 1, maxCount)
 		}),
@@ -72,6 +73,9 @@ func parse(c *caddy.Controller, block *host.Block) error {
 	}
 	if admin := settings.Admin; err == nil && admin.Access.Certificate != nil && !admin.Listen.IsValid() {
 		return c.Err("admin_tls needs `admin ADDRESS:PORT TOKEN_FILE`")
+	}
+	if err == nil && network.AllowLegacyForwarders && len(network.Forwarders) == 0 {
+		return c.Err("allow_legacy_resolver needs `resolver ADDRESS...`")
 	}
 	if err == nil && c.Next() {
 		return c.Err(plugin.ErrOnce.Error())
