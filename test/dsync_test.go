@@ -63,6 +63,7 @@ func TestAnnouncementsOverEachBackend(t *testing.T) {
 					endpoint CDS SCANNER 0 scanner.example.
 					endpoint CSYNC SCANNER 0 .
 					child written CSYNC NOTIFY 5359 r0.test.
+					child lost CDS NOTIFY 5359 nowhere.example.
 					table table
 					reload 50ms
 					address scanner.example. 127.0.0.2 ::1
@@ -92,6 +93,7 @@ func TestAnnouncementsOverEachBackend(t *testing.T) {
 				server.WaitLog("publish it in its own zone: scanner.example. 3600 IN SVCB")
 			} else {
 				want("scanner.example.", dns.TypeSVCB, `0 . bootstrap="at-ns,manual" interval=86400`)
+				server.WaitLog("the target nowhere.example. has no address")
 				want("scanner.example.", dns.TypeAAAA, "::1")
 				want("scanner.example.", dns.TypeTXT, `"kept"`)
 				want("other.example.", dns.TypeTXT, `"wild"`)
@@ -105,7 +107,7 @@ func TestAnnouncementsOverEachBackend(t *testing.T) {
 			want("fresh._dsync.example.", rr.TypeDSYNC, "CDS NOTIFY 1 a.test.")
 			want("listed._dsync.example.", rr.TypeDSYNC, defaults)
 			testbed.Eventually(t, func() error {
-				if count := testbed.Metric(t, metrics, "coredns_dsync_records"); count != 6 {
+				if count := testbed.Metric(t, metrics, "coredns_dsync_records"); count != 7 {
 					return fmt.Errorf("%v records are counted", count)
 				}
 				return nil
@@ -204,6 +206,7 @@ func TestAnnouncerRefusesToStart(t *testing.T) {
 		"nothing":         {"target t.example.", "file db", "nothing to announce"},
 		"twice":           {some + "endpoint CDS SCANNER 0 s.example.", "file db", "Corefile:5 .*only one record"},
 		"port 0":          {"endpoint CDS NOTIFY 0 n.example.", "file db", "needs a port"},
+		"scanner's port":  {"endpoint CDS SCANNER 53 s.example.", "file db", "takes port 0"},
 		"foreign child":   {"child a.test. CDS NOTIFY 1 n.test.", "file db", "cannot be a child"},
 		"missing table":   {"table missing", "file db", "missing"},
 		"no target":       {some, "livezone db\nzonecut {\nchecks local\n}\nddnsrecv {\nlisten LISTEN\n}", "`target NAME` is needed"},

@@ -8,6 +8,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"strings"
@@ -124,6 +125,20 @@ func (a *Announcement) At(target dnsname.Name) *Details {
 		a.Targets[target] = &Details{}
 	}
 	return a.Targets[target]
+}
+
+// Contacted lists the targets that children send to, each of which must have an
+// address (RFC 9859 section 2.1).
+func (a *Announcement) Contacted() []dnsname.Name {
+	targets := map[dnsname.Name]bool{}
+	for _, endpoints := range append(slices.Collect(maps.Values(a.Children)), a.Default) {
+		for _, endpoint := range endpoints {
+			if target, err := dnsname.Parse(endpoint.Target); err == nil && endpoint.Port != 0 {
+				targets[target] = true
+			}
+		}
+	}
+	return slices.Sorted(maps.Keys(targets))
 }
 
 // AddOffer announces a plugin's service under a target.

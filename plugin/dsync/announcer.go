@@ -32,7 +32,7 @@ type announcer struct {
 	reload      time.Duration
 	now         func() time.Time
 
-	// contacted are the derived targets that children send to.
+	// contacted are the targets that children send to.
 	contacted []dnsname.Name
 
 	live     *live.Zone
@@ -89,6 +89,7 @@ func (a *announcer) build() (records *zone.Snapshot, outside []dns.RR, err error
 			return nil, nil, err
 		}
 	}
+	a.contacted = whole.Contacted()
 	if records, outside, err = whole.Records(a.origin); err == nil && a.ownZone() {
 		records, err = a.withApex(records)
 	}
@@ -188,7 +189,7 @@ func (a *announcer) reviewTarget(view zone.View, target dnsname.Name) {
 	if cut, delegated := zone.CutAt(view, target); delegated {
 		log.Warningf("%s: %s is delegated, so the records of %s are not served here", a.where, cut.Name(), target)
 	} else if owner, found := view.Find(target); !found || !owner.Has(dns.TypeA) && !owner.Has(dns.TypeAAAA) {
-		log.Warningf("%s: the target %s has no address; give one after its name, or in the zone", a.where, target)
+		log.Warningf("%s: the target %s has no address; give one after `target` or `address`, or in the zone", a.where, target)
 	}
 }
 

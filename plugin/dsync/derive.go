@@ -39,9 +39,6 @@ func (a *announcer) derive(block *host.Block) error {
 		if err != nil {
 			return err
 		}
-		if offer.Contacted() && !slices.Contains(a.contacted, target) {
-			a.contacted = append(a.contacted, target)
-		}
 		offer.by.Announced(a.written.Parent, target)
 	}
 	switch {
