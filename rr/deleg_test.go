@@ -120,6 +120,10 @@ func TestDelegTextErrors(t *testing.T) {
 		`mandatory=mandatory`:                    "may not list",
 		`mandatory=key9,key9 key9`:               "twice",
 		`server-ipv4=""`:                         "needs a value",
+		`server-ipv6`:                            "needs a value",
+		`server-name=""`:                         "needs a value",
+		`include-delegparam`:                     "needs a value",
+		`mandatory=nosuch`:                       "unknown key",
 		`server-ipv4=::1`:                        "not an IPv4",
 		`server-ipv4=192.0.2.1,`:                 "empty item",
 		`server-ipv6=192.0.2.1`:                  "not an IPv6",
@@ -180,6 +184,14 @@ func TestMalformedDelegSurvivesInAMessage(t *testing.T) {
 		if next, _ := rr.AsDelegInfos(msg.Ns[1]); next.String() != "server-name=ns." {
 			t.Errorf("the record after %s became %s", wire, next)
 		}
+	}
+}
+
+func TestNamesInDelegAreNeverCompressed(t *testing.T) {
+	names := rr.DelegServerNames("a.example.", "b.example.")
+	packed, err := (&dns.Msg{Compress: true, Ns: []dns.RR{rr.NewDELEG("example.", 0, names)}}).Pack()
+	if err != nil || !strings.HasSuffix(string(packed), "\x01a\x07example\x00\x01b\x07example\x00") {
+		t.Errorf("packed as %q, %v", packed, err)
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"github.com/zonecut/zonecut/internal/childkey"
 	"github.com/zonecut/zonecut/internal/dnskey"
+	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/testbed"
 	"github.com/zonecut/zonecut/rr"
 )
@@ -85,32 +86,46 @@ func TestKeyBootstrapAtApex(t *testing.T) {
 	p.Restart() // which renews the allowance for offers
 	p.sendUpdate(second.selfSigned(t), dns.RcodeSuccess, "")
 	p.awaitKeyState(second, rr.KeyStateFailed, "(127.0.1.2) does not have the key")
+	p.sendUpdate(third.sign(t), dns.RcodeSuccess, "")
 }
 
 func TestKeyBootstrapAtNS(t *testing.T) {
 	t.Parallel()
 	l := newChildLab(t)
 	good, partly, apexOnly := looseKey(t, "good.example."), looseKey(t, "partly.example."), looseKey(t, "apex.example.")
+	wrong, other := looseKey(t, "wrong.example."), looseKey(t, "wrong.example.")
+	offered := []signingKey{good, partly, apexOnly, wrong}
 	var cuts string
 	var zones []labZone
-	for _, k := range []signingKey{good, partly, apexOnly} {
+	for _, k := range offered {
 		servers := fmt.Sprintf("%[1]s NS a.provider.\n%[1]s NS b.provider.\n", k.name)
 		cuts, zones = cuts+servers, append(zones, l.zone(k.name.String(), servers+publishing("@", k)))
 	}
 	providerKeys := l.newKeys("provider.")
 	l.serveKnot(secondIP, append(zones, providerKeys.sign(l.zone("provider.", fmt.Sprintf("@ NS ns\nns A %[1]s\na A %[1]s\nb A %[1]s\n", secondIP)+
 		publishing("_sig0key.good.example._signal.a", good)+publishing("_sig0key.good.example._signal.b", good)+
+		publishing("_sig0key.wrong.example._signal.a", other)+publishing("_sig0key.wrong.example._signal.b", other)+
 		publishing("_sig0key.partly.example._signal.a", partly))))...)
 	l.serveRoot(nsCut("provider.", secondIP) + providerKeys.dsLine())
 	p := startBootstrapParent(l, cuts, "", "at-apex,at-ns,manual")
 
-	for _, k := range []signingKey{good, partly, apexOnly} {
+	old := map[dnsname.Name]signingKey{}
+	for _, k := range offered {
+		old[k.name] = p.trust(k.name.String(), dnskey.Ed25519)
+	}
+	for _, k := range offered {
+		p.awaitKeyState(old[k.name], rr.KeyStateTrusted, "")
 		p.sendUpdate(k.selfSigned(t), dns.RcodeSuccess, "")
 	}
 	p.awaitKeyState(good, rr.KeyStateTrusted, "")
+	p.awaitKeyState(wrong, rr.KeyStateFailed, "")
 	p.awaitKeyState(apexOnly, rr.KeyStateManual, "no signed signal")
 	p.awaitKeyState(partly, rr.KeyStateBootstrapping, "_signal.b.provider. does not")
 	p.wantDistrusted(partly, rr.EDEKeyNotTrusted, "not yet trusted")
+	p.wantDistrusted(old[good.name], rr.EDEKeyValidationFailed, "superseded")
+	for _, k := range offered[1:] {
+		p.sendUpdate(old[k.name].sign(t), dns.RcodeSuccess, "")
+	}
 }
 
 func TestKeyBootstrapOfAnUnsignedChild(t *testing.T) {
@@ -123,6 +138,8 @@ func TestKeyBootstrapOfAnUnsignedChild(t *testing.T) {
 	knot, vantage := l.serveKnot(secondIP, version(key)), l.serveKnot("127.0.1.3", version())
 	const options = "bootstrap unsigned\nunsigned_looks 3\nvantage %s\nunsigned_wait %s"
 	p := startBootstrapParent(l, onKnot, fmt.Sprintf(options, l.at(vantage.ip), "1h"), "unsigned")
+	old := p.trust(checkedChild, dnskey.Ed25519)
+	p.awaitKeyState(old, rr.KeyStateTrusted, "")
 	p.sendUpdate(key.selfSigned(t), dns.RcodeSuccess, "")
 	p.awaitKeyState(key, rr.KeyStateBootstrapping, "but the vantage point")
 	vantage.publish(version(key))
@@ -134,6 +151,7 @@ func TestKeyBootstrapOfAnUnsignedChild(t *testing.T) {
 	testbed.WriteFile(t, p.dir, "Corefile", strings.Replace(p.corefile(), "checks local", "", 1))
 	p.Restart()
 	p.awaitKeyState(key, rr.KeyStateBootstrapping, "seen at 1 of 3 looks")
+	p.sendUpdate(old.sign(t), dns.RcodeSuccess, "")
 	next := version(key, looseKey(t, checkedChild))
 	knot.publish(next)
 	vantage.publish(next)
@@ -143,4 +161,5 @@ func TestKeyBootstrapOfAnUnsignedChild(t *testing.T) {
 	if waited := time.Since(changed); waited < 2*time.Second {
 		t.Errorf("trusted %s after the KEY set changed", waited)
 	}
+	p.wantDistrusted(old, rr.EDEKeyValidationFailed, "superseded")
 }

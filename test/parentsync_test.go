@@ -108,18 +108,22 @@ func TestProviderSignalsKeyAndFirstDS(t *testing.T) {
 	f := newFamily(t)
 	providerKey, providerSign := f.csk("provider.example.")
 	ksk, sign := f.csk(kid)
-	f.startParent("child NS ns.provider\nother NS ns.provider\n"+nsCut("provider.example.", "127.0.1.1")+briefDS(providerKey),
+	f.startParent("child NS ns.provider\nother NS ns.provider\nflag NS ns.provider\n"+nsCut("provider.example.", "127.0.1.1")+briefDS(providerKey),
 		f.takesUpdates(familyParentIP, "bootstrap at-ns")+f.takesNotify("bootstrap at-ns"))
 	f.write(f.downDir, "provider.example.", "@ NS ns\nns A 127.0.1.1")
 	f.write(f.downDir, "other.example.", "@ NS ns.provider.example.")
-	f.writeChild("@ NS ns.provider.example.\n@ TYPE65286 \\# 4 00070000") // pubcds
+	f.write(f.downDir, "flag.example.", "@ NS ns.provider.example.\n@ TYPE65286 \\# 4 00060000") // pubkey
+	f.writeChild("@ NS ns.provider.example.\n@ TYPE65286 \\# 4 00070000")                        // pubcds
 	f.startChild(
 		f.block("provider.example.", "parentsync signal {\npubkey other.example.\n}\nlivezone db.provider.example. {\n"+providerSign+"}\n"),
 		f.block("other.example.", syncs("")+"livezone db.other.example.\n"),
+		f.block("flag.example.", syncs("")+"livezone db.flag.example.\n"),
 		f.block(kid, syncs("via notify")+liveKid(sign)))
 	f.awaitHeld(dns.TypeDS, tagOf(ksk))
-	f.child.WaitLog("other.example.: the parent trusts key")
-	f.want(0, "trusted +at-ns", f.up("keys", "list", "other.example.")...)
+	for _, child := range []string{"other.example.", "flag.example."} {
+		f.child.WaitLog(child + ": the parent trusts key")
+		f.want(0, "trusted +at-ns", f.up("keys", "list", child)...)
+	}
 
 	f.writeChild("@ NS ns.provider.example.")
 	testbed.Eventually(t, func() error {

@@ -381,6 +381,28 @@ func TestNotificationsAreCoalescedLimitedAndAcknowledged(t *testing.T) {
 	})
 }
 
+func TestANotificationAboutTwoChildrenIsDiscarded(t *testing.T) {
+	inWorld(t, func(w *world) {
+		w.config.Interval = 0
+		w.delegate(kid, 1)
+		w.asking(0, 1)
+		w.start()
+		own := dns.Question{Name: kid.String(), Qtype: dns.TypeCDS, Qclass: dns.ClassINET}
+		other := dns.Question{Name: "other.example.", Qtype: dns.TypeCDS, Qclass: dns.ClassINET}
+		for _, message := range []*dns.Msg{
+			{Question: []dns.Question{own, other}},
+			{Question: []dns.Question{own}, Answer: []dns.RR{wire.Opaque(other.Name, dns.TypeCDS, 0, "")}},
+		} {
+			message.Opcode = dns.OpcodeNotify
+			if reply, got := w.Notify(w.t.Context(), message, sender); reply != nil || got != Discarded {
+				w.t.Errorf("%s, and the reply %v", got, reply)
+			}
+		}
+		w.pass(time.Minute)
+		w.wantLooks(kid, 0)
+	})
+}
+
 func TestAWaitingNotificationSurvivesARestart(t *testing.T) {
 	inWorld(t, func(w *world) {
 		w.config.Interval, w.config.Queue, w.config.Concurrency = 0, 1, 1

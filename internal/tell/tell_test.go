@@ -1,10 +1,14 @@
 package tell
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"net"
+	"net/netip"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/miekg/dns"
@@ -13,6 +17,7 @@ import (
 	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/memdns"
+	"github.com/zonecut/zonecut/internal/reach"
 	"github.com/zonecut/zonecut/internal/sig0"
 	"github.com/zonecut/zonecut/internal/update"
 	"github.com/zonecut/zonecut/rr"
@@ -77,6 +82,28 @@ func TestOpenTakesOnlyTheReceiversReplyToThisRequest(t *testing.T) {
 	if reply, err := Open(sign(receiver, request), request, known); err != nil || reply.String() != `BADKEY: a\027\010` {
 		t.Errorf("got %s, %v", reply, err)
 	}
+}
+
+func TestUpdateGoesOverTCPAndWaitsFiveSeconds(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var network memdns.Network
+		network.Serve("127.0.0.9", func(request *dns.Msg) *dns.Msg {
+			time.Sleep(5 * time.Second)
+			return new(dns.Msg).SetReply(request)
+		})
+		to := Receiver{Parent: parent, Child: child, Now: time.Now}
+		to.Addresses, to.Dialer.Guard = []netip.Addr{netip.MustParseAddr("127.0.0.9")}, reach.NewGuard([]netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")})
+		to.Port, to.Dialer.Dial = 53, func(ctx context.Context, transport string, addr netip.AddrPort) (net.Conn, error) {
+			if transport != "tcp" {
+				t.Errorf("sent over %s", transport)
+			}
+			return network.Dial(ctx, transport, addr)
+		}
+		key, _ := dnskey.Generate(dnskey.Ed25519, dnskey.FlagsHost)
+		if reply, err := to.Send(t.Context(), to.OfferKey(key.Public()), key); err != nil || reply.Rcode != dns.RcodeSuccess {
+			t.Errorf("got %s, %v", reply, err)
+		}
+	})
 }
 
 type parentZone struct{ delegation.Names }
