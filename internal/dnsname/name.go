@@ -32,6 +32,13 @@ const (
 
 // Parse reads a name in presentation form. The last dot may be left out.
 func Parse(text string) (Name, error) {
+	if name, ok := parsePlain(text); ok {
+		return name, nil
+	}
+	return parseEscaped(text)
+}
+
+func parseEscaped(text string) (Name, error) {
 	if text == "" {
 		return Root, errors.New("empty domain name")
 	}
@@ -188,6 +195,13 @@ func (n Name) AppendWire(out []byte) []byte {
 // String returns the presentation form. It is printable ASCII whatever the
 // labels hold, so it is safe in a log.
 func (n Name) String() string {
+	if text, ok := n.plainString(); ok {
+		return text
+	}
+	return n.escapedString()
+}
+
+func (n Name) escapedString() string {
 	var buf [MaxWire + 2]byte
 	text, _, err := dns.UnpackDomainName(n.AppendWire(buf[:0]), 0)
 	if err != nil {

@@ -44,7 +44,9 @@ func (z *Zone) readFile(config Config, merged head, inherited watch.Stamp) (file
 		return edit, nil
 	}
 	expectZone(edit.stamp.Size())
-	loaded, err := zoneload.Load(config.File, merged.apex.Name(), zoneload.Options{Like: z.Snapshot(), Limit: zonecheck.LogLimit, Drop: config.discards})
+	loaded, err := zoneload.Load(config.File, merged.apex.Name(), zoneload.Options{
+		Like: z.Snapshot(), Limit: zonecheck.LogLimit, Drop: config.discards, AsIs: z.empty() && config.Sign == nil && !config.DELEGFromNS,
+	})
 	paths = []string{config.File}
 	for _, read := range loaded.Sources {
 		paths = append(paths, read.Path)

@@ -5,9 +5,12 @@ package wire
 import (
 	"encoding/hex"
 	"fmt"
+	"net"
 	"strings"
 
 	"github.com/miekg/dns"
+
+	"github.com/zonecut/zonecut/internal/dnsname"
 )
 
 // Rdata is uncompressed RDATA in the canonical form of RFC 4034 section 6.2,
@@ -79,14 +82,29 @@ func EmbeddedNames(rrtype uint16, rdata []byte) (offset, count int) {
 // Unpack makes a class IN record. RDATA that miekg/dns cannot read is an error.
 func Unpack(owner string, rrtype uint16, ttl uint32, rdata Rdata) (dns.RR, error) {
 	header := dns.RR_Header{Name: owner, Rrtype: rrtype, Class: dns.ClassINET, Ttl: ttl, Rdlength: uint16(len(rdata))}
+	// A referral is made of these.
+	switch {
+	case rrtype == dns.TypeNS:
+		if host, ok := dnsname.PlainText(string(rdata)); ok {
+			return &dns.NS{Hdr: header, Ns: host}, nil
+		}
+	case rrtype == dns.TypeA && len(rdata) == net.IPv4len:
+		return &dns.A{Hdr: header, A: net.IP(rdata)}, nil
+	case rrtype == dns.TypeAAAA && len(rdata) == net.IPv6len:
+		return &dns.AAAA{Hdr: header, AAAA: net.IP(rdata)}, nil
+	}
+	return unpack(header, rdata)
+}
+
+func unpack(header dns.RR_Header, rdata Rdata) (dns.RR, error) {
 	record, _, err := dns.UnpackRRWithHeader(header, []byte(rdata), 0)
 	if err != nil {
-		return nil, fmt.Errorf("malformed %s RDATA: %w", dns.Type(rrtype), err)
+		return nil, fmt.Errorf("malformed %s RDATA: %w", dns.Type(header.Rrtype), err)
 	}
 	if text := rawText(record); text != nil {
 		// miekg/dns unpacks it as it is, but packs it as text with escapes.
 		if *text = strings.ReplaceAll(*text, `\`, `\\`); len(*text) > maxRawText {
-			return Opaque(owner, rrtype, ttl, rdata), nil
+			return Opaque(header.Name, header.Rrtype, header.Ttl, rdata), nil
 		}
 	}
 	return record, nil

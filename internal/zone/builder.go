@@ -18,6 +18,9 @@ type Builder struct {
 	owner   dnsname.Name
 	pending []RRset
 	like    *Snapshot
+	slab    *slab
+	// known is set if the tree has a node at owner already.
+	known bool
 }
 
 // NewBuilder starts an empty zone.
@@ -29,6 +32,9 @@ func NewBuilder(origin dnsname.Name) *Builder {
 // nodes that are the same in both.
 func (b *Builder) ShareWith(like *Snapshot) { b.like = like }
 
+// ExpectFewChanges says that the zone will be served much as it is built, so that it can be packed tightly.
+func (b *Builder) ExpectFewChanges() { b.slab = new(slab) }
+
 // Add adds a record, and returns its RRset as it was before.
 func (b *Builder) Add(name dnsname.Name, rrtype uint16, ttl uint32, rdata wire.Rdata) (RRset, error) {
 	if !name.Within(b.Origin()) {
@@ -39,6 +45,7 @@ func (b *Builder) Add(name dnsname.Name, rrtype uint16, ttl uint32, rdata wire.R
 		b.flush()
 		b.owner = name
 		b.pending = slices.AppendSeq(b.pending, b.treeOf(kind).Node(name).Sets())
+		b.known = len(b.pending) > 0
 	}
 	at := slices.IndexFunc(b.pending, func(set RRset) bool { return set.Kind == kind })
 	if at < 0 {
@@ -72,7 +79,11 @@ func (b *Builder) flush() {
 	if len(b.pending) > 0 {
 		kind, node := b.pending[0].Kind, NewNode(b.owner, b.pending...)
 		if b.like == nil || !b.treeOf(kind).borrow(b.like.treeOf(kind), node) {
-			b.treeOf(kind).put(node)
+			into := b.slab
+			if b.known { // its records are scattered over the file, and may go on
+				into = nil
+			}
+			b.treeOf(kind).put(node, into)
 		}
 		b.pending = b.pending[:0]
 	}
@@ -81,5 +92,5 @@ func (b *Builder) flush() {
 // Snapshot returns the zone so far.
 func (b *Builder) Snapshot() *Snapshot {
 	b.flush()
-	return &Snapshot{content: b.copy()}
+	return snapshotOf(b.copy())
 }

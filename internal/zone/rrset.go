@@ -150,6 +150,7 @@ func (s RRset) WithTTL(ttl uint32) RRset {
 
 // AppendRecords appends the set as miekg/dns records.
 func (s RRset) AppendRecords(out []dns.RR, owner string) []dns.RR {
+	out = slices.Grow(out, s.Len())
 	for rdata := range s.All() {
 		record, err := wire.Unpack(owner, s.Type, s.TTL, rdata)
 		if err != nil {

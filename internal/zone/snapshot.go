@@ -60,11 +60,11 @@ func (c content) Find(name dnsname.Name) (Owner, bool) {
 	if !name.Within(c.Origin()) {
 		return nil, false
 	}
-	for node := range c.names.Subtree(name) {
-		if node.name != name {
-			node = Node{name: name}
-		}
+	if node := c.names.Node(name); !node.Empty() {
 		return node, true
+	}
+	for range c.names.Subtree(name) {
+		return Node{name: name}, true
 	}
 	return nil, false
 }
@@ -123,7 +123,25 @@ func (c content) Owners() iter.Seq[Owner] {
 // Snapshot is one version of a zone. It never changes.
 type Snapshot struct {
 	content
+	// apex is nil if it has no records. Every query starts there.
+	apex    Owner
 	copying sync.Mutex // taking a copy of a tree writes to it, where no reader looks
+}
+
+func snapshotOf(c content) *Snapshot {
+	s := &Snapshot{content: c}
+	if apex := c.Apex(); !apex.Empty() {
+		s.apex = apex
+	}
+	return s
+}
+
+// Find implements View.
+func (s *Snapshot) Find(name dnsname.Name) (Owner, bool) {
+	if s.apex != nil && name == s.Origin() {
+		return s.apex, true
+	}
+	return s.content.Find(name)
 }
 
 // Empty returns a zone without records.

@@ -52,14 +52,14 @@ func (t Tree) key(name dnsname.Name) item {
 }
 
 // put stores a node, or removes an empty one, and returns what was there.
-func (t Tree) put(node Node) Node {
+func (t Tree) put(node Node, into *slab) Node {
 	stored := t.key(node.name)
 	var old item
 	var found bool
 	if node.Empty() {
 		old, found = t.items.Delete(stored)
 	} else {
-		stored.data += node.sets
+		stored.data = into.pack(node)
 		old, found = t.items.Set(stored)
 	}
 	if !found {

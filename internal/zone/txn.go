@@ -15,6 +15,8 @@ type Txn struct {
 	base *Snapshot
 	// touched is nil once it would pass MaxTracked.
 	touched map[dnsname.Name]struct{}
+	// slab is nil unless the whole zone is new.
+	slab *slab
 }
 
 // MaxTracked is the most names whose changes a Txn lists. Past it the list
@@ -32,7 +34,7 @@ func (s *Snapshot) Edit() *Txn {
 // origin. Its changes are not tracked.
 func (s *Snapshot) Replace(with *Snapshot) *Txn {
 	txn := with.Edit()
-	txn.base, txn.touched = s, nil
+	txn.base, txn.touched, txn.slab = s, nil, new(slab)
 	return txn
 }
 
@@ -70,7 +72,7 @@ func (t *Txn) put(tree Tree, node Node) {
 	if !node.name.Within(t.Origin()) {
 		panic("zone: " + node.name.String() + " is outside " + t.Origin().String())
 	}
-	if tree.put(node) == node || t.touched == nil {
+	if tree.put(node, t.slab) == node || t.touched == nil {
 		return
 	}
 	if t.touched[node.name] = struct{}{}; len(t.touched) > MaxTracked {
@@ -103,7 +105,7 @@ func (t *Txn) Diff() (diff Diff, tracked bool) {
 
 // Snapshot returns the zone as it is now. The transaction may go on, and does
 // not change what was returned.
-func (t *Txn) Snapshot() *Snapshot { return &Snapshot{content: t.copy()} }
+func (t *Txn) Snapshot() *Snapshot { return snapshotOf(t.copy()) }
 
 // Edit replaces one RRset. Either side may be empty.
 type Edit struct {

@@ -25,6 +25,8 @@ type Options struct {
 	Like *zone.Snapshot
 	// Progress, if set, follows the load.
 	Progress Progress
+	// AsIs says that the zone will be served much as it is read.
+	AsIs bool
 }
 
 // Progress is written the files' bytes as they are read, and then told that the checks begin.
@@ -51,6 +53,9 @@ func Load(path string, origin dnsname.Name, options Options) (*Loaded, error) {
 	builder := zone.NewBuilder(origin)
 	builder.ShareWith(options.Like)
 	progress := cmp.Or[Progress](options.Progress, unfollowed{io.Discard})
+	if options.AsIs {
+		builder.ExpectFewChanges()
+	}
 	var err error
 	loaded.Sources, err = zonefile.ReadThrough(path, origin, progress, func(record zonefile.Record) error {
 		if options.Drop != nil && options.Drop(record.Type) {
