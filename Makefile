@@ -4,10 +4,14 @@ PKGS ?= ./...
 LINT_VERSION := v2.15.0
 LINT_DIR := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/zonecut/golangci-lint-$(LINT_VERSION)
 
-.PHONY: build run demo test harden peers demo-multisigner demo-fleet bench lint clean
+.PHONY: build dist run demo test harden peers demo-multisigner demo-fleet bench lint clean
 
 build:
 	go build -o bin/ ./cmd/...
+
+# Static binaries, a source archive and a Debian package; see docs/install.md.
+dist:
+	@scripts/dist
 
 run: build
 	@ls example/keys/Kchild.example.+*.key >/dev/null 2>&1 || bin/zonecut keygen --dir example/keys child.example.
@@ -30,6 +34,7 @@ harden: build peers
 
 peers:
 	@scripts/install-peers
+	@scripts/fetch-older-coredns
 
 # A narrated tour on loopback, which checks what it shows.
 demo-multisigner: build peers
@@ -50,4 +55,4 @@ lint:
 	go vet $(PKGS)
 
 clean:
-	rm -rf bin
+	rm -rf bin dist
