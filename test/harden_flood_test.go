@@ -19,6 +19,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/zonecut/zonecut/internal/backup"
 	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/store"
@@ -145,6 +146,7 @@ func TestHardenFlood(t *testing.T) {
 
 	f := &flood{t: t, target: p.updates, victim: honest, stranger: looseKey(t, checkedChild)}
 	datagrams, connections := hardened(6000, 320_000), hardened(1600, 20_000)
+	began := time.Now()
 	var senders sync.WaitGroup
 	t.Cleanup(senders.Wait)
 	for seed := range uint64(4) {
@@ -200,14 +202,19 @@ func TestHardenFlood(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
+	rows, seconds := jsonOf[backup.Summary](operatorOf(t, p.dir), "backup", filepath.Join(p.dir, "backup")).Rows, int(time.Since(began).Seconds())
 	judged := testbed.Metric(t, p.metrics, "coredns_ddnsrecv_updates_total") + testbed.Metric(t, p.metrics, "coredns_childscan_notifications_total")
 	evicted := testbed.Metric(t, p.metrics, "coredns_zonecut_listener_dropped_total", `reason="evicted"`)
-	t.Logf("%d messages, %.0f judged; %d idle connections, %.0f evicted; %d honest changes; memory %d MB at rest, %d at most; %d files; store %d kB; log %d kB",
-		f.sent.Load(), judged, connections, evicted, rounds, atRest>>20, memory>>20, files, stored.Size()>>10, len(p.Log())>>10)
+	t.Logf("%d messages, %.0f judged; %d idle connections, %.0f evicted; %d honest changes; memory %d MB at rest, %d at most; %d files; store %d rows, %d kB; log %d kB",
+		f.sent.Load(), judged, connections, evicted, rounds, atRest>>20, memory>>20, files, rows, stored.Size()>>10, len(p.Log())>>10)
 	if judged < float64(datagrams)/10 || memory == 0 {
 		t.Error("the flood hardly reached the server, or its memory was never seen")
 	}
-	if memory > atRest+160<<20 || files > filesAtRest+1024+64 || stored.Size() > 2<<20 || len(p.Log()) > 64<<10+rounds<<13 {
+	if memory > atRest+160<<20 || files > filesAtRest+1024+64 {
 		t.Error("the flood made the server hold too much")
+	}
+	// What is written goes by the honest changes and by rates, never by the number of forgeries.
+	if int(rows) > 100+5*rounds+seconds || len(p.Log()) > 64<<10+seconds<<13 {
+		t.Error("the flood made the server write too much")
 	}
 }

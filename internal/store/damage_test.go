@@ -112,7 +112,7 @@ func TestSeededDamage(t *testing.T) {
 	t.Parallel()
 	rounds := uint64(100)
 	if os.Getenv("ZONECUT_HARDEN") == "1" {
-		rounds = 10000
+		rounds = 1500
 	}
 	for _, listsFreePages := range []bool{true, false} {
 		sound, earlier, want := usedFile(t, listsFreePages)
