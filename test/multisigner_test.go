@@ -232,6 +232,12 @@ func (p *provider) wantContribution() {
 		if len(keys) != count || summary(keys, dnskey.FlagsKSK) != ksk || len(cds) != 1 || fmt.Sprint(cds[0].(*dns.CDS).KeyTag) != ksk || summary(hosts, 0) != p.host() {
 			return fmt.Errorf("the contribution of %s is %v, %v and %v", p.name, keys, cds, hosts)
 		}
+		for _, qtype := range []uint16{dns.TypeDNSKEY, dns.TypeCDS} {
+			signed := testbed.Ask(g.t, p.addr(partIdentity), g.zones[0]+p.identity(), qtype, testbed.TCP, testbed.DO).Answer
+			if !slices.ContainsFunc(signed, func(record dns.RR) bool { return record.Header().Rrtype == dns.TypeRRSIG }) {
+				return fmt.Errorf("the %s that %s contributes is not signed", dns.Type(qtype), p.name)
+			}
+		}
 		return nil
 	})
 }

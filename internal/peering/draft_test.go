@@ -2,14 +2,18 @@ package peering
 
 import (
 	"encoding/json"
+	"fmt"
 	"net/http"
+	"path"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/testbed"
 	"github.com/zonecut/zonecut/internal/wire"
 	"github.com/zonecut/zonecut/internal/zone"
 	"github.com/zonecut/zonecut/rr"
@@ -75,5 +79,33 @@ func TestHelloOverTheAPIIsAsDrafted(t *testing.T) {
 	must(t, json.NewDecoder(response.Body).Decode(&got))
 	if response.StatusCode != http.StatusOK || got.Transport != 3 || got.Synchronization != 1 {
 		t.Errorf("%s: %+v", response.Status, got)
+	}
+}
+
+// Sections 8.4, 8.4.2, 8.5.1 and 8.5.2, for an agent that has more than the baseline.
+func TestFirstMessageIsAHelloOverTheAPI(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t)
+	a, b := w.agent("a"), w.agent("b")
+	first := make(chan string, 1)
+	b.api.Serve(b.Node, func(reply http.ResponseWriter, post *http.Request) {
+		var got struct{ Transport, Synchronization int }
+		err := json.NewDecoder(post.Body).Decode(&got)
+		b.seen.Lock()
+		defer b.seen.Unlock()
+		select {
+		case first <- fmt.Sprintf("%s %s %v %v, after %d over DNS", post.Method, path.Base(post.URL.Path), got, err, len(b.captured)):
+		default:
+		}
+		reply.WriteHeader(http.StatusServiceUnavailable)
+	})
+	a.want(zoneOne, b)
+	select {
+	case got := <-first:
+		if want := "POST hello {3 3} <nil>, after 0 over DNS"; got != want {
+			t.Errorf("got %s, want %s", got, want)
+		}
+	case <-time.After(testbed.Patience):
+		t.Error("nothing came over the API")
 	}
 }
