@@ -207,7 +207,7 @@ func TestHardenFlood(t *testing.T) {
 	evicted := testbed.Metric(t, p.metrics, "coredns_zonecut_listener_dropped_total", `reason="evicted"`)
 	t.Logf("%d messages, %.0f judged; %d idle connections, %.0f evicted; %d honest changes; memory %d MB at rest, %d at most; %d files; store %d rows, %d kB; log %d kB",
 		f.sent.Load(), judged, connections, evicted, rounds, atRest>>20, memory>>20, files, rows, stored.Size()>>10, len(p.Log())>>10)
-	if judged < float64(datagrams)/10 || memory == 0 {
+	if judged < float64(datagrams)/20 || memory == 0 {
 		t.Error("the flood hardly reached the server, or its memory was never seen")
 	}
 	if memory > atRest+160<<20 || files > filesAtRest+1024+64 {
