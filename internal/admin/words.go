@@ -10,7 +10,8 @@ import (
 	"github.com/zonecut/zonecut/internal/dnsname"
 )
 
-// ListWords gives a shell's completion up to maxWords names or IDs that start alike.
+// ListWords gives a shell's completion the names or IDs that start alike. If it
+// cannot give all it gives none, for a shell would fill in what the few have in common.
 var ListWords = Route{http.MethodGet, "/v1/words"}
 
 const maxWords = 100
@@ -38,10 +39,10 @@ type Word struct {
 
 func (a *API) listWords(r *http.Request) ([]Word, error) {
 	kind, start := WordKind(r.URL.Query().Get("kind")), strings.ToLower(r.URL.Query().Get("start"))
-	words, zones, searched := []Word{}, a.pageZones(), 0
+	words, zones, searched, partial := []Word{}, a.pageZones(), 0, false
 	add := func(text, about string) {
-		if strings.HasPrefix(text, start) && len(words) < maxWords && !slices.Contains(words, Word{text, about}) {
-			words = append(words, Word{text, about})
+		if strings.HasPrefix(text, start) {
+			words, partial = append(words, Word{text, about}), partial || len(words) >= maxWords
 		}
 	}
 	zoneNeeds := map[WordKind]need{LiveZones: needsLive, SignedZones: needsSigner, ParentZones: needsParent, AgentZones: needsAgent}
@@ -51,13 +52,14 @@ func (a *API) listWords(r *http.Request) ([]Word, error) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(zones)) {
 		switch z := zones[name]; {
-		case len(words) == maxWords:
 		case isZones && needed.has(z.Zone), kind == SyncedZones && z.synced != nil:
 			add(name.String(), "")
 		case z.Parent == nil:
-		case kind == Children && searched < maxSearched:
+		case kind == Children:
+			children, more := childrenStarting(r.Context(), z.Zone, start)
 			searched++
-			for _, child := range childrenStarting(r.Context(), z.Zone, start) {
+			partial = more || searched > maxSearched
+			for _, child := range children {
 				add(child.String(), "")
 			}
 		case kind == HeldChanges || kind == WaitingChanges:
@@ -65,6 +67,7 @@ func (a *API) listWords(r *http.Request) ([]Word, error) {
 			if err != nil {
 				return nil, err
 			}
+			partial = backlog.HeldTotal > maxWords || kind == WaitingChanges && backlog.QueuedTotal > maxWords
 			for _, held := range backlog.Held {
 				add(held.ID, held.Child.String())
 			}
@@ -72,19 +75,22 @@ func (a *API) listWords(r *http.Request) ([]Word, error) {
 				add(backlog.Queued[i].ID, backlog.Queued[i].Child.String())
 			}
 		}
+		if partial {
+			return []Word{}, nil
+		}
 	}
 	return words, nil
 }
 
 // childrenStarting finds the children right below the zone whose first label starts as a text does.
-func childrenStarting(ctx context.Context, z *Zone, text string) []dnsname.Name {
+func childrenStarting(ctx context.Context, z *Zone, text string) (children []dnsname.Name, partial bool) {
 	name := z.Origin
 	if label, _, _ := strings.Cut(text, "."); label != "" {
 		var err error
 		if name, err = z.Origin.Child(label); err != nil {
-			return nil
+			return nil, false
 		}
 	}
-	children, _, _ := z.Parent.Search(ctx, name, maxWords) // a zone that cannot be read has none to offer
-	return children
+	children, partial, _ = z.Parent.Search(ctx, name, maxWords) // a zone that cannot be read has none to offer
+	return children, partial
 }

@@ -90,6 +90,7 @@ func (c *Content) signatures(now time.Time) *signatures {
 	s, margin := signatures{Expires: c.Expiration, OfSOA: true}, life/10
 	if c.Signer != nil && !c.Signer.Expires.IsZero() {
 		s, margin = signatures{Expires: c.Signer.Expires}, c.Signer.Refresh/2
+		life = max(life, 2*c.Signer.Refresh) // the SOA's has jitter, which would make equal times look unequal
 	}
 	left := s.Expires.Sub(now)
 	if s.Percent = int(100 * min(max(left.Seconds()/life.Seconds(), 0), 1)); left < margin {
