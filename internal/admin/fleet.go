@@ -58,7 +58,7 @@ func (a *API) ByLeader(routes http.Handler, leader *fleet.HTTPTopic) http.Handle
 		}
 		if within, leave, leading := leader.Enter(r.Context()); leading {
 			defer leave()
-			routes.ServeHTTP(w, r.WithContext(within))
+			fleet.ServeWithin(within, routes, w, r)
 			return
 		}
 		switch err := a.passOn(w, r, leader); {

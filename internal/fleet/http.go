@@ -9,6 +9,7 @@ import (
 	"io"
 	"maps"
 	"net/http"
+	"time"
 
 	"github.com/zonecut/zonecut/internal/store"
 )
@@ -74,6 +75,26 @@ func AnswerHTTP(handler http.Handler) func(context.Context, HTTPRequest) HTTPRep
 		http.Error(w, "the reply is too large to pass between replicas: ask the leader itself", http.StatusBadGateway)
 		return w.reply()
 	}
+}
+
+// lastWords is how long a response may take once its term has ended.
+const lastWords = time.Second
+
+// ServeWithin has a handler serve a request within a term. A client that stalls
+// cannot outlast that, and so keep the replica from following the next leader.
+func ServeWithin(term context.Context, handler http.Handler, w http.ResponseWriter, r *http.Request) {
+	conn, cut := http.NewResponseController(w), make(chan struct{})
+	stop := context.AfterFunc(term, func() {
+		defer close(cut)
+		end := time.Now().Add(lastWords)
+		_, _ = conn.SetReadDeadline(end), conn.SetWriteDeadline(end) // what has no deadlines does not stall
+	})
+	defer func() {
+		if !stop() {
+			<-cut // w must not be used after this returns
+		}
+	}()
+	handler.ServeHTTP(w, r.WithContext(term))
 }
 
 // Send writes the reply as a response.

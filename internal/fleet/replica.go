@@ -40,12 +40,12 @@ type Replica struct {
 	start    sync.Once
 	campaign sync.WaitGroup
 
-	// changing is held while holders change their role, and guards the next two.
+	// changing is held while holders change their role, and guards leading.
 	changing sync.Mutex
-	holders  []Holder
 	leading  bool
 
-	mu sync.Mutex
+	mu      sync.Mutex
+	holders []Holder
 	// term is nil until the holders have taken over, and begun is closed then.
 	term    *term
 	begun   chan struct{}
@@ -88,7 +88,8 @@ func (r *Replica) Leads() bool {
 	return leading
 }
 
-// Join has a holder take the replica's role, from now until leave is called.
+// Join has a holder take the replica's role, from now until leave is called. That
+// does not wait for a Lead under way, which closing the holder is to cut short.
 func (r *Replica) Join(holder Holder) (leave func(), err error) {
 	if r == nil {
 		return func() {}, nil
@@ -101,12 +102,20 @@ func (r *Replica) Join(holder Holder) (leave func(), err error) {
 		holder.Follow()
 		return nil, err
 	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	r.holders = append(r.holders, holder)
 	return func() {
-		r.changing.Lock()
-		defer r.changing.Unlock()
+		r.mu.Lock()
+		defer r.mu.Unlock()
 		r.holders = slices.DeleteFunc(r.holders, func(other Holder) bool { return other == holder })
 	}, nil
+}
+
+func (r *Replica) joined() []Holder {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return slices.Clone(r.holders)
 }
 
 func (r *Replica) lead(ctx context.Context) {
@@ -118,6 +127,9 @@ func (r *Replica) lead(ctx context.Context) {
 		case <-ctx.Done():
 		case <-time.After(setback):
 		}
+		return
+	}
+	if ctx.Err() != nil {
 		return
 	}
 	t := &term{ctx: ctx}
@@ -141,8 +153,8 @@ func (r *Replica) takeOver() error {
 	r.changing.Lock()
 	defer r.changing.Unlock()
 	r.leading = true
-	for _, holder := range r.holders {
-		if err := holder.Lead(); err != nil {
+	for _, holder := range r.joined() {
+		if err := holder.Lead(); err != nil && slices.Contains(r.joined(), holder) {
 			return err
 		}
 	}
@@ -153,7 +165,7 @@ func (r *Replica) follow() {
 	r.changing.Lock()
 	defer r.changing.Unlock()
 	r.leading = false
-	for _, holder := range slices.Backward(r.holders) {
+	for _, holder := range slices.Backward(r.joined()) {
 		holder.Follow()
 	}
 }

@@ -5,6 +5,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"runtime/debug"
+	"time"
 
 	"golang.org/x/sync/semaphore"
 	"golang.org/x/time/rate"
@@ -48,6 +50,8 @@ type envelope struct {
 	Topic   string          `json:"topic,omitempty"`
 	Content json.RawMessage `json:"content,omitempty"`
 	Failure string          `json:"failure,omitempty"`
+	// Untouched is set if the request was not looked at, and is for the next leader.
+	Untouched bool `json:"untouched,omitempty"`
 }
 
 // Open has this topic, in place of any other of its name, answer the other replicas.
@@ -78,21 +82,43 @@ func (t *Topic[Request, Reply]) Open() (shut func()) {
 func (r *Replica) dispatch(ctx context.Context, message []byte) []byte {
 	var request, reply envelope
 	err := json.Unmarshal(message, &request)
-	r.mu.Lock()
-	found := r.answers[request.Topic]
-	r.mu.Unlock()
-	switch {
-	case err != nil:
-	case found == nil:
-		err = fmt.Errorf("its Corefile has no %s", request.Topic)
-	default:
-		reply.Content, err = found.answer(ctx, request.Content)
+	if err == nil {
+		reply.Content, err = r.answer(ctx, request)
 	}
 	if err != nil {
-		reply = envelope{Failure: err.Error()}
+		reply = envelope{Failure: err.Error(), Untouched: errors.Is(err, errResigned)}
 	}
 	message, _ = json.Marshal(reply) // its content is JSON already
 	return message
+}
+
+// topicGrace is how long a request waits for its topic, since a replica leads
+// from a little before its topics open until a little after they are shut.
+const topicGrace = time.Second
+
+var errResigned = errors.New("it no longer leads")
+
+func (r *Replica) answer(ctx context.Context, request envelope) (content json.RawMessage, err error) {
+	// CoreDNS does the same for the messages that come to it directly.
+	defer func() {
+		if cause := recover(); cause != nil {
+			r.log.Errorf("Recovered from panic in %s: %v\n%s", request.Topic, cause, debug.Stack())
+			err = errors.New("it has failed; see its log")
+		}
+	}()
+	for began := time.Now(); ; time.Sleep(10 * time.Millisecond) {
+		r.mu.Lock()
+		found := r.answers[request.Topic]
+		r.mu.Unlock()
+		switch {
+		case found != nil:
+			return found.answer(ctx, request.Content)
+		case ctx.Err() != nil:
+			return nil, errResigned
+		case time.Since(began) > topicGrace:
+			return nil, fmt.Errorf("its Corefile has no %s", request.Topic)
+		}
+	}
 }
 
 // Enter is that of the topic's replica.
@@ -131,12 +157,16 @@ func (t *Topic[Request, Reply]) pass(ctx context.Context, request Request) (repl
 		return reply, err
 	}
 	message, _ := json.Marshal(envelope{Topic: t.name, Content: content}) // its content is JSON already
-	if message, err = t.replica.store.Ask(ctx, message); err != nil {
-		return reply, err
-	}
 	var answer envelope
-	if err := json.Unmarshal(message, &answer); err != nil {
-		return reply, fmt.Errorf("the leader's reply cannot be read: %w", err)
+	for again := true; again; again = answer.Untouched && ctx.Err() == nil {
+		replied, err := t.replica.store.Ask(ctx, message)
+		if err != nil {
+			return reply, err
+		}
+		answer = envelope{}
+		if err := json.Unmarshal(replied, &answer); err != nil {
+			return reply, fmt.Errorf("the leader's reply cannot be read: %w", err)
+		}
 	}
 	if answer.Failure != "" {
 		return reply, fmt.Errorf("the leader cannot answer: %s", answer.Failure)

@@ -21,6 +21,8 @@ type Etcd struct {
 	Prefix             string
 	TLS                *tls.Config
 	Username, Password string
+	// ClientFiles are those of the certificate and the key in TLS.
+	ClientFiles [2]string
 	// Replica is empty for the machine's name.
 	Replica string
 	Lease   time.Duration
@@ -32,7 +34,7 @@ func (e *Etcd) same(other *Etcd) bool {
 		return e == other
 	}
 	return slices.Equal(e.Endpoints, other.Endpoints) && e.Prefix == other.Prefix && e.Replica == other.Replica && e.Lease == other.Lease &&
-		e.Username == other.Username && e.Password == other.Password &&
+		e.Username == other.Username && e.Password == other.Password && e.ClientFiles == other.ClientFiles &&
 		(e.TLS == nil) == (other.TLS == nil) && (e.TLS == nil || e.TLS.RootCAs.Equal(other.TLS.RootCAs))
 }
 
@@ -53,8 +55,8 @@ func (s *state) Close() error {
 }
 
 type (
-	storeKey  struct{ dir string }
-	prefixKey struct{ endpoint, prefix string }
+	storeKey    struct{ dir string }
+	endpointKey struct{ endpoint string }
 )
 
 // Store opens the block's store. It is for the Open stage and later.
@@ -73,9 +75,13 @@ func (b *Block) state() (*state, error) {
 	dir, etcd := realPath(b.Settings.State), b.Settings.Etcd
 	if etcd != nil {
 		for _, endpoint := range etcd.Endpoints {
-			if other := Once(b, prefixKey{endpoint, etcd.Prefix}, func() string { return dir }); other != dir {
-				return nil, fmt.Errorf("the state folders %s and %s need an etcd `prefix` each", other, dir)
+			prefixes := Once(b, endpointKey{endpoint}, func() map[string]string { return map[string]string{} })
+			for other, prefix := range prefixes {
+				if other != dir && (strings.HasPrefix(prefix, etcd.Prefix) || strings.HasPrefix(etcd.Prefix, prefix)) {
+					return nil, fmt.Errorf("the state folders %s and %s need an etcd `prefix` each, and neither inside the other", other, dir)
+				}
 			}
+			prefixes[dir] = etcd.Prefix
 		}
 	}
 	opened, err := Share(b, storeKey{dir}, func() (*state, error) { return openState(b.Settings.State, etcd) })

@@ -107,6 +107,9 @@ func (z *Zone) commit(d *draft) error {
 	if z.role.following {
 		return store.ErrNotLeader
 	}
+	if z.role.unfit != nil {
+		return z.role.unfit
+	}
 	edited := d.setSerial(z.head.apex)
 	changed, err := z.derive(d, d.skipSerials() || edited)
 	if err != nil {

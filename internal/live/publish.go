@@ -24,7 +24,7 @@ func (z *Zone) Publish(by Publisher, records *zone.Snapshot) error {
 	if declared := &z.role.declared; declared.Published[by] != nil {
 		// These come from the configuration, so every replica has them for its own term.
 		declared.Published = maps.Clone(declared.Published)
-		if declared.Published[by] = records; z.role.following {
+		if declared.Published[by] = records; z.role.following || z.role.unfit != nil {
 			z.config = config
 			return nil
 		}

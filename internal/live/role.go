@@ -36,6 +36,9 @@ type role struct {
 	declared Config
 	// inherited is the stamp of the files when the term began.
 	inherited watch.Stamp
+	// unfit is why a leader's configuration is not in effect. A change under it
+	// could undo the last leader's work, such as its signatures.
+	unfit error
 }
 
 func (r role) shared() bool { return r.unwatch != nil }
@@ -63,7 +66,7 @@ func (z *Zone) Follow() {
 	z.writing.Lock()
 	defer z.writing.Unlock()
 	z.stopWorkers()
-	z.role.following, z.config = true, z.role.declared
+	z.role.following, z.role.unfit, z.config = true, nil, z.role.declared
 	z.transfers.follower.Store(nil)
 	z.upkeep.serving, z.upkeep.expires, z.upkeep.resigned = time.Time{}, time.Time{}, 0
 	z.reportFile(nil)
@@ -129,9 +132,13 @@ func (z *Zone) Lead() error {
 	}
 	z.references = countReferences(z.Snapshot())
 	z.role.following, z.role.inherited = false, watch.Take(z.config.File)
-	if z.assume() == nil {
-		return nil
-	}
+	_ = z.assume() // which has logged it, and will try again
+	return nil
+}
+
+// assumeLater tries again until it works. The caller holds z.writing.
+func (z *Zone) assumeLater() {
+	z.stopWorkers()
 	var ctx context.Context
 	ctx, z.stopWorkers = context.WithCancel(z.life)
 	z.background.Go(func() {
@@ -143,17 +150,21 @@ func (z *Zone) Lead() error {
 			}
 		})
 	})
-	return nil
 }
 
 // assume puts a new leader's configuration into effect. The caller holds z.writing.
 func (z *Zone) assume() error {
+	z.role.unfit = nil
 	edit, err := z.readFile(z.config, z.head, z.role.inherited)
 	if edit, err = z.check(z.config, edit, err); err == nil {
 		err = z.run(z.config, edit)
 	}
 	if err != nil {
-		z.reportFile(fmt.Errorf("the leader can neither change nor sign it: %w", err))
+		z.role.unfit = fmt.Errorf("the leader can neither change nor sign it: %w", err)
+		if z.life.Err() == nil {
+			z.reportFile(z.role.unfit)
+			z.assumeLater()
+		}
 	}
 	return err
 }

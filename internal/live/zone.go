@@ -164,7 +164,7 @@ func (z *Zone) configure(config Config, edit fileEdit, was role) error {
 	case z.role.following:
 		z.followUnder(config)
 		return nil
-	case was.following || !was.inherited.Same(z.role.inherited):
+	case was.following || z.role.unfit != nil || !was.inherited.Same(z.role.inherited):
 		z.config = config
 		return z.assume()
 	}

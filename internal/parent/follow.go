@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/zonecut/zonecut/internal/delegation"
+	"github.com/zonecut/zonecut/internal/store"
 )
 
 // patience bounds a verdict's dealings with a zone that is kept elsewhere, so
@@ -114,5 +115,8 @@ func (l *Ledger) current(ctx context.Context, from source) (delegation.Names, er
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if l.published == nil { // the term has ended meanwhile
+		return delegation.Names{}, store.ErrNotLeader
+	}
 	return l.view().Names, nil
 }

@@ -78,6 +78,7 @@ func (l *Ledger) Lead() error {
 // Follow implements fleet.Holder. The queue and the copy of the zone are the leader's business.
 func (l *Ledger) Follow() {
 	_ = l.Close() // which never fails
+	l.use(nil)    // a reload may replace it before the next term
 	l.unreadable.Store(false)
 	l.mu.Lock()
 	defer l.mu.Unlock()

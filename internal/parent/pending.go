@@ -245,12 +245,15 @@ func (l *Ledger) withdraw(id, who string) error {
 func (p *Parent) CheckTarget() error {
 	_, toWebhook := p.Target.(*Webhook)
 	_, toPrimary := p.Target.(*Primary)
-	changes, err := p.Queued()
-	for _, change := range changes {
-		if (change.State == Sent) != toPrimary || !toPrimary && !toWebhook {
-			return fmt.Errorf("change %s for %s is still on its way (%s) to where changes went before: keep that setting "+
-				"until `zonecut changes list` shows none, or reject them", change.ID, change.Child, change.State)
-		}
-	}
-	return err
+	var stranded error
+	err := p.Store().View(func(r store.Reader) error { // a follower has no queue in memory
+		return store.ScanJSON(r, queueTable, p.Ledger.prefix, "", func(_ string, change QueuedChange) bool {
+			if (change.State == Sent) != toPrimary || !toPrimary && !toWebhook {
+				stranded = fmt.Errorf("change %s for %s is still on its way (%s) to where changes went before: keep that setting "+
+					"until `zonecut changes list` shows none, or reject them", change.ID, change.Child, change.State)
+			}
+			return stranded == nil
+		})
+	})
+	return errors.Join(err, stranded)
 }

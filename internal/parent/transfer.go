@@ -16,7 +16,7 @@ import (
 // positionTable has each zone's position.
 const positionTable store.Table = "delegation-seen-at"
 
-// position is the version of a primary's zone that the stamps are from.
+// position is the version of the zone that the stamps are from. Primary is empty with a webhook.
 type position struct {
 	Primary string `json:"primary"`
 	SOA     []byte `json:"soa"`
@@ -24,6 +24,14 @@ type position struct {
 
 func (l *Ledger) putPosition(at position) store.Write {
 	return func(tx store.Tx) error { return store.PutJSON(tx, positionTable, l.prefix, at) }
+}
+
+func (l *Ledger) lastPosition() (last position, err error) {
+	err = l.store.View(func(r store.Reader) (err error) {
+		last, _, err = store.GetJSON[position](r, positionTable, l.prefix)
+		return err
+	})
+	return last, err
 }
 
 func (p *Primary) client(l *Ledger) xfr.Client {
@@ -118,11 +126,7 @@ func applyChanges(txn *zone.Txn, changes []xfr.Change) error {
 // has happened since. If the primary cannot tell, it returns nil, and only
 // the difference between then and now is seen.
 func (p *Primary) missed(ctx context.Context, l *Ledger, now *zone.Snapshot) (*zone.Snapshot, *xfr.Transfer) {
-	var last position
-	err := l.store.View(func(r store.Reader) (err error) {
-		last, _, err = store.GetJSON[position](r, positionTable, l.prefix)
-		return err
-	})
+	last, err := l.lastPosition()
 	soa := l.soaRecord(wire.Rdata(last.SOA))
 	if err != nil || last.Primary != p.Peer.String() || !zone.SerialAfter(now.SOA().Serial, zone.ReadSOA(soa.Set()).Serial) {
 		return nil, nil

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -14,7 +15,9 @@ import (
 	"github.com/zonecut/zonecut/internal/audit"
 	"github.com/zonecut/zonecut/internal/delegation"
 	"github.com/zonecut/zonecut/internal/stock"
+	"github.com/zonecut/zonecut/internal/store"
 	"github.com/zonecut/zonecut/internal/webhook"
+	"github.com/zonecut/zonecut/internal/wire"
 	"github.com/zonecut/zonecut/internal/zone"
 )
 
@@ -62,13 +65,32 @@ func (w *Webhook) follow(_ context.Context, l *Ledger) error {
 		return nil
 	}
 	snapshot, err := snapshotOf(view)
+	if _, shared := view.(*zone.Snapshot); err == nil && !shared {
+		err = l.checkInherited(snapshot)
+	}
 	if err == nil {
-		_, err = l.take(version{zone: snapshot, by: "the provisioning system", mark: l.putPosition(position{})})
+		_, err = l.take(version{zone: snapshot, by: "the provisioning system", mark: l.putPosition(position{SOA: []byte(soaOf(snapshot))})})
 	}
 	if err == nil {
 		w.last, l.mirrored = view, w
 	}
 	return err
+}
+
+// checkInherited keeps a new leader from reading its own copy of a zone while that
+// is behind the last leader's. It would take the difference for moves by someone else.
+func (l *Ledger) checkInherited(own *zone.Snapshot) error {
+	if _, fleet := l.store.(store.Shared); !fleet || l.published != nil {
+		return nil
+	}
+	last, err := l.lastPosition()
+	if err != nil || last.Primary != "" || len(last.SOA) == 0 {
+		return err
+	}
+	if seen := zone.ReadSOA(l.soaRecord(wire.Rdata(last.SOA)).Set()).Serial; zone.SerialAfter(seen, own.SOA().Serial) {
+		return fmt.Errorf("this replica has serial %d, and the fleet has seen %d: bring its copy up to date", own.SOA().Serial, seen)
+	}
+	return nil
 }
 
 // snapshotOf copies a stock backend's zone, less what signing adds.

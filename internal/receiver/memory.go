@@ -35,7 +35,8 @@ type Memory struct {
 	store  store.Store
 	prefix string
 
-	gate gate
+	// A message that waits at relaying may come back through gate, if this replica comes to lead.
+	gate, relaying gate
 
 	mu sync.Mutex
 	// unsaved holds the floors that the store did not take.
@@ -59,7 +60,7 @@ type earlyMessage struct {
 // NewMemory returns a zone's memory in a store.
 func NewMemory(state store.Store, origin dnsname.Name) *Memory {
 	early, _ := simplelru.NewLRU[dnsname.Name, []earlyMessage](maxEarlySigners, nil) // fails only for a size below one
-	return &Memory{store: state, prefix: store.NameKey(origin), gate: newGate(), unsaved: map[account]int64{}, early: early}
+	return &Memory{store: state, prefix: store.NameKey(origin), gate: newGate(), relaying: newGate(), unsaved: map[account]int64{}, early: early}
 }
 
 // Close implements io.Closer; the store is someone else's to close.

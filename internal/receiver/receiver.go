@@ -184,8 +184,8 @@ func (r *Receiver) judge(ctx context.Context, message Message, now time.Time) Ve
 
 // fresh reports whether an authentic message is new, and else gives its verdict.
 // Copies of a new one wait until leave is called.
-func (r *Receiver) fresh(ctx context.Context, x *exchange) (leave func(), verdict Verdict, fresh bool) {
-	leave, entered := r.Memory.gate.enter(ctx, x.sent, r.MaxWaiting)
+func (r *Receiver) fresh(ctx context.Context, x *exchange, at *gate) (leave func(), verdict Verdict, fresh bool) {
+	leave, entered := at.enter(ctx, x.sent, r.MaxWaiting)
 	if !entered {
 		// Any reply but the original's could be untrue.
 		x.Silent = true
@@ -206,7 +206,7 @@ func (r *Receiver) fresh(ctx context.Context, x *exchange) (leave func(), verdic
 // allowance and in its turn. The work stores the reply, unless it fails.
 func (r *Receiver) once(ctx context.Context, x *exchange, work func() (Verdict, error)) Verdict {
 	x.Authentic = true
-	leave, verdict, fresh := r.fresh(ctx, x)
+	leave, verdict, fresh := r.fresh(ctx, x, &r.Memory.gate)
 	if !fresh {
 		return verdict
 	}

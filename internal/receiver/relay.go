@@ -60,7 +60,7 @@ func (r *Receiver) relay(ctx context.Context, message Message, now time.Time) Ve
 
 func (r *Receiver) relayAuthentic(ctx context.Context, x *exchange) Verdict {
 	x.Authentic = true
-	leave, verdict, fresh := r.fresh(ctx, x)
+	leave, verdict, fresh := r.fresh(ctx, x, &r.Memory.relaying)
 	if !fresh {
 		return verdict
 	}

@@ -99,6 +99,20 @@ func (in *inbox) take(child dnsname.Name) notice {
 	return held
 }
 
+// empty is for a scanner that may run again. A notice that a worker has taken from
+// ready would stay for ever, and swallow the child's later ones. The caller holds mu.
+func (in *inbox) empty() {
+	clear(in.notices)
+	clear(in.limited)
+	drain(in.ready)
+}
+
+func drain[T any](work <-chan T) {
+	for len(work) > 0 {
+		<-work
+	}
+}
+
 // Waiting counts the notified children that have not been looked at yet.
 func (s *Scanner) Waiting() int {
 	s.inbox.mu.Lock()
@@ -140,6 +154,7 @@ func (s *Scanner) shelve(child dnsname.Name, held notice) error {
 func (s *Scanner) shelveNotified() (err error) {
 	s.inbox.mu.Lock()
 	defer s.inbox.mu.Unlock()
+	defer s.inbox.empty()
 	for child, held := range s.inbox.notices {
 		// One that is busy is being looked at by the next scanner already.
 		if unlock, _ := s.ledger.tryLock(child); unlock != nil {

@@ -145,6 +145,9 @@ func (s *Scanner) Origin() dnsname.Name { return s.parent.Origin() }
 
 // Run works until ctx ends, and leaves what is still to do in the store.
 func (s *Scanner) Run(ctx context.Context) {
+	if s.Relay != nil {
+		drain(s.reports.queue) // of its time as a follower
+	}
 	var workers sync.WaitGroup
 	due := make(chan dnsname.Name)
 	for range s.config.Concurrency {

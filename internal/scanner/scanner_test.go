@@ -1,10 +1,12 @@
 package scanner
 
 import (
+	"context"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -418,6 +420,28 @@ func TestAWaitingNotificationSurvivesARestart(t *testing.T) {
 			w.t.Errorf("%s past the queue's end", got)
 		}
 		w.start()
+		w.pass(time.Minute)
+		w.want(Applied, "", 2)
+	})
+}
+
+func TestANotificationLeftInOneTermHidesNoneInTheNext(t *testing.T) {
+	inWorld(t, func(w *world) {
+		w.config.Interval = 0
+		w.delegate(kid, 1)
+		w.asking(1, 1)
+		w.start()
+		unlock, _ := w.ledger.tryLock(kid) // as by a look that is under way
+		w.notify(kid, "")
+		w.pass(0)
+		w.stop()
+		unlock()
+
+		ctx, cancel := context.WithCancel(w.t.Context())
+		var running sync.WaitGroup
+		running.Go(func() { w.Run(ctx) })
+		w.stop = func() { cancel(); running.Wait() }
+		w.notify(kid, "")
 		w.pass(time.Minute)
 		w.want(Applied, "", 2)
 	})

@@ -59,9 +59,9 @@ func (l *links) answerRelayed(_ context.Context, passed peerMessage) (sealed []b
 
 // serveAPI is serve for the REST transport.
 func (l *links) serveAPI(w http.ResponseWriter, r *http.Request) {
-	if _, leave, leading := l.overAPI.Enter(r.Context()); leading {
+	if within, leave, leading := l.overAPI.Enter(r.Context()); leading {
 		defer leave()
-		l.ServeAPI(w, r)
+		fleet.ServeWithin(within, http.HandlerFunc(l.ServeAPI), w, r)
 		return
 	}
 	ctx, cancel := context.WithTimeout(r.Context(), relayPatience)

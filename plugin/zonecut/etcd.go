@@ -33,6 +33,9 @@ func etcdOption(block *host.Block) host.Option {
 				return nil
 			}},
 			"tls": {Usage: "[CERT_FILE] [KEY_FILE] [CA_FILE]", Parse: func(args []string) (err error) {
+				if len(args) >= 2 {
+					etcd.ClientFiles = [2]string{block.Path(args[0]), block.Path(args[1])}
+				}
 				etcd.TLS, err = clientTLS(block, args)
 				return err
 			}},
