@@ -10,6 +10,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/zonecut/zonecut/internal/admin"
 	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/testbed"
 )
@@ -25,6 +26,10 @@ type fleetLab struct {
 	keysDir  string
 	// settings and livezone are more lines for those directives.
 	settings, livezone string
+	// etcdLines follows the replica's name in the etcd option.
+	etcdLines string
+	// corefile, unless it is nil, gives a replica's in place of the usual one.
+	corefile func(*replica) string
 }
 
 // replica has an address, a folder and a way to etcd of its own.
@@ -39,9 +44,9 @@ type replica struct {
 	away bool
 }
 
-func newFleetLab(t *testing.T, members, replicas int, zone string) *fleetLab {
+func newFleetLab(t *testing.T, members, replicas int, zone string, etcdFlags ...string) *fleetLab {
 	t.Helper()
-	f := &fleetLab{t: t, etcd: testbed.StartEtcd(t, members), keysDir: t.TempDir()}
+	f := &fleetLab{t: t, etcd: testbed.StartEtcd(t, members, etcdFlags...), keysDir: t.TempDir(), etcdLines: "lease 2s"}
 	port, updates, metrics := testbed.Port(t), testbed.Port(t), testbed.Port(t)
 	for i := range replicas {
 		r := &replica{
@@ -59,47 +64,49 @@ func (f *fleetLab) trust(child string) signingKey {
 	return newSigningKey(f.t, f.keysDir, child, dnskey.Ed25519)
 }
 
-func (r *replica) corefile() string {
-	return fmt.Sprintf(`example.:%d {
-	bind %s
-	prometheus %s
-	zonecut {
-		etcd %s {
-			replica %s
-			lease 2s
-		}
-		checks local
-		reach 127.0.0.0/8 ::1/128
-		%s
-	}
-	deleg
-	dsync {
-		target updater.example. 127.0.0.11
-	}
-	ddnsrecv {
-		listen %s
-		keys %s
-		child_rate 1000 1s
-		source_rate 1000 1s
-	}
-	livezone db {
-		reload 50ms
-		sign
-		%s
-	}
-	transfer {
-		to *
-	}
-}`, r.port, r.ip, r.metrics, strings.Join(r.link.Addrs, " "), r.name, r.lab.settings, r.updates, r.lab.keysDir,
-		strings.ReplaceAll(r.lab.livezone, "SELF", r.ip))
+func (r *replica) etcdOption() string {
+	return fmt.Sprintf("etcd %s {\nreplica %s\n%s\n}\n", strings.Join(r.link.Addrs, " "), r.name, r.lab.etcdLines)
 }
 
-func (f *fleetLab) start() *fleetLab {
+// block returns a server block at the replica's address.
+func (r *replica) block(origin, settings, directives string) string {
+	return fmt.Sprintf("%s:%d {\nbind %s\nprometheus %s\nzonecut {\n%s%s\nreach 127.0.0.0/8 ::1/128\n}\n%s\n}\n",
+		origin, r.port, r.ip, r.metrics, r.etcdOption(), settings, directives)
+}
+
+func (r *replica) ddnsrecv(options string) string {
+	return fmt.Sprintf("ddnsrecv {\nlisten %s\nkeys %s\nchild_rate 1000 1s\nsource_rate 1000 1s\n%s\n}\n", r.updates, r.lab.keysDir, options)
+}
+
+const (
+	fleetDSYNC    = "deleg\ndsync {\ntarget updater.example. 127.0.0.11\n}\n"
+	fleetTransfer = "transfer {\nto *\n}\n"
+)
+
+func signedLivezone(file, options string) string {
+	return "livezone " + file + " {\nreload 50ms\nsign\n" + options + "\n}\n" + fleetTransfer
+}
+
+func (r *replica) corefile() string {
+	if r.lab.corefile != nil {
+		return r.lab.corefile(r)
+	}
+	return r.block("example.", "checks local\n"+r.lab.settings,
+		fleetDSYNC+r.ddnsrecv("")+signedLivezone("db", strings.ReplaceAll(r.lab.livezone, "SELF", r.ip)))
+}
+
+// launch starts the replicas, and waits for no zone.
+func (f *fleetLab) launch() *fleetLab {
 	f.t.Helper()
 	for _, r := range f.replicas {
 		r.CoreDNS = testbed.StartCoreDNS(f.t, r.dir, r.corefile())
 	}
-	f.converge()
+	return f
+}
+
+func (f *fleetLab) start() *fleetLab {
+	f.t.Helper()
+	f.launch().converge()
 	return f
 }
 
@@ -129,6 +136,78 @@ func (f *fleetLab) roles() (leader *replica, followers []*replica) {
 		return nil
 	})
 	return leader, followers
+}
+
+// pair is roles for a fleet of two.
+func (f *fleetLab) pair() (leader, follower *replica) {
+	f.t.Helper()
+	leader, followers := f.roles()
+	return leader, followers[0]
+}
+
+// swap cuts the leader of two off until the other leads. It then follows, with all that it has in memory.
+func (f *fleetLab) swap() (leader, follower *replica) {
+	f.t.Helper()
+	follower, _ = f.pair()
+	return f.replace(follower), follower
+}
+
+func (f *fleetLab) replace(old *replica) (leader *replica) {
+	f.t.Helper()
+	old.link.Cut()
+	old.away = true
+	leader, _ = f.roles()
+	old.link.Restore()
+	old.away = false
+	testbed.Eventually(f.t, func() error {
+		if standing := jsonOf[admin.Fleet](old.operator(), "fleet"); standing.Leads || standing.Trouble != "" || len(standing.Replicas) < len(f.replicas) {
+			return fmt.Errorf("%s is not back as a follower: %+v", old.name, standing)
+		}
+		return nil
+	})
+	return leader
+}
+
+func (r *replica) metric(name string, labels ...string) float64 {
+	r.lab.t.Helper()
+	return testbed.Metric(r.lab.t, r.metrics, "coredns_"+name, labels...)
+}
+
+// asParent lends the replica the helpers of a server on its own.
+func (r *replica) asParent() *parentServer {
+	return &parentServer{CoreDNS: r.CoreDNS, t: r.lab.t, dir: r.dir, dns: r.dns, updates: r.updates, metrics: r.metrics}
+}
+
+// send signs and sends an UPDATE until it gets the reply, as a child does after a SERVFAIL.
+func (r *replica) send(key signingKey, rcode int, text string, lines ...string) {
+	t := r.lab.t
+	t.Helper()
+	testbed.Eventually(t, func() error {
+		reply := sendRaw(t, "tcp", r.updates, key.sign(t, lines...))
+		if reason := reply.reason().ExtraText; reply.Rcode != rcode || !strings.Contains(reason, text) {
+			return fmt.Errorf("replica %s: %s: %s", r.name, dns.RcodeToString[reply.Rcode], reason)
+		}
+		return nil
+	})
+}
+
+// acknowledges sends a message until it gets NOERROR.
+func (r *replica) acknowledges(addr string, message *dns.Msg) {
+	t := r.lab.t
+	t.Helper()
+	testbed.Eventually(t, func() error {
+		if reply := sendMsg(t, "tcp", addr, message); reply.Rcode != dns.RcodeSuccess {
+			return fmt.Errorf("replica %s: %s", r.name, reply)
+		}
+		return nil
+	})
+}
+
+// deliver writes a file at every replica.
+func (f *fleetLab) deliver(name, text string) {
+	for _, r := range f.replicas {
+		testbed.WriteFile(f.t, r.dir, name, text)
+	}
 }
 
 // version is a zone as one transfer shows it.

@@ -72,6 +72,8 @@ type provider struct {
 	csk bool
 	// sign and agent hold more lines for `sign` and `hsync agent`.
 	sign, agent string
+	// launch, unless it is nil, starts the provider from its Corefile.
+	launch func(corefile string) *testbed.CoreDNS
 
 	*testbed.CoreDNS
 	group        *group
@@ -208,7 +210,11 @@ func (g *group) start(lines ...string) *group {
 		}`, groupScanIP, g.at(groupScanIP), parentKey.path))+
 		g.block("example.", groupOwnerIP, "owner", g.livezones("owner.zone", func(string) string { return notify })))
 	for _, p := range g.providers {
-		p.CoreDNS = testbed.StartCoreDNS(g.t, p.dir, p.corefile())
+		if p.launch != nil {
+			p.CoreDNS = p.launch(p.corefile())
+		} else {
+			p.CoreDNS = testbed.StartCoreDNS(g.t, p.dir, p.corefile())
+		}
 		if p.knot {
 			p.startKnot()
 		}
