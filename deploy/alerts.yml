@@ -161,3 +161,21 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The store fails to {{ $labels.operation }}; its disk may be full, or its file damaged
+
+  # Fleets are told apart by job and prefix. What only a leader does, such as signing, only it reports.
+  - name: zonecut-fleet
+    rules:
+      - alert: ZonecutReplicaOutOfTouch
+        expr: coredns_zonecut_fleet_out_of_touch == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: The replica {{ $labels.instance }} cannot follow etcd, and serves what it last had
+
+      - alert: ZonecutFleetWithoutLeader
+        # A new leader counts once it has checked its zones.
+        expr: max by (job, prefix) (coredns_zonecut_fleet_leader) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The fleet at {{ $labels.prefix }} has no leader, so it takes no change and renews no signature

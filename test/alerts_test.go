@@ -64,7 +64,7 @@ func scrapeAll(t *testing.T, addrs []string) exported {
 		for line := range strings.Lines(body) {
 			name := line[:strings.IndexAny(line+" ", "{ ")]
 			if seen[name] == nil {
-				seen[name] = map[string][]string{"instance": nil} // which Prometheus adds
+				seen[name] = map[string][]string{"instance": nil, "job": nil} // which Prometheus adds
 			}
 			for _, label := range promMatcher.FindAllStringSubmatch(line, -1) {
 				seen[name][label[1]] = append(seen[name][label[1]], label[3])

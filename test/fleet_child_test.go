@@ -66,6 +66,17 @@ func TestFleetSignsAsASecondary(t *testing.T) {
 	if after := f.converge(); after != before {
 		t.Errorf("the new leader turned\n%s\ninto\n%s", before.text, after.text)
 	}
+	for _, name := range []string{"livezone_signatures_expire_timestamp_seconds", "livezone_primary_up"} {
+		if follower.metric(name) != 0 {
+			t.Errorf("the last leader still reports %s", name)
+		}
+		testbed.Eventually(t, func() error {
+			if leader.metric(name) == 0 {
+				return errors.New("the leader does not report " + name)
+			}
+			return nil
+		})
+	}
 	table(3)
 	announced(3)
 	change(3, "1 1 3", follower)
@@ -169,7 +180,7 @@ func TestFleetAsAProvider(t *testing.T) {
 			}
 			hidden.Kill()
 			g.awaitSettled(a, b)
-			b.awaitAgreement(peering.Agreement{Transport: transport, Model: peering.LeaderFollower})
+			b.awaitAgreement(peering.Agreement{Transport: transport, Model: peering.PeerToPeer})
 			b.wantContribution()
 			stop()
 		})

@@ -113,6 +113,7 @@ func (z *Zone) run(ctx context.Context) {
 		z.halt(multisigner.Paused, "the stored state cannot be read: "+err.Error())
 		return
 	}
+	defer z.shown.Store(nil) // another replica may go on from here
 	w := &worker{Zone: z, row: stored, refused: map[dnsname.Name]string{}, surveyor: surveyor{resolver: z.agent.Resolver, origin: z.origin}}
 	w.stored, _ = json.Marshal(stored) // it has just been read from JSON
 	for ctx.Err() == nil {

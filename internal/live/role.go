@@ -67,7 +67,9 @@ func (z *Zone) Follow() {
 	defer z.writing.Unlock()
 	z.stopWorkers()
 	z.role.following, z.role.unfit, z.config = true, nil, z.role.declared
-	z.transfers.follower.Store(nil)
+	if z.transfers.follower.Swap(nil) != nil {
+		z.transferObserver().Following(z.config.Secondary) // what it knew of the primaries grows old
+	}
 	z.upkeep.serving, z.upkeep.expires, z.upkeep.resigned = time.Time{}, time.Time{}, 0
 	z.reportFile(nil)
 	z.follow()

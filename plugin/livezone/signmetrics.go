@@ -23,10 +23,11 @@ var _ live.SigningObserver = (*observer)(nil)
 func (o *observer) Signing(status *live.SigningStatus) {
 	rolloverGauge.DeletePartialMatch(prometheus.Labels{"zone": o.label})
 	if status == nil {
-		expiryGauge.DeleteLabelValues(o.label)
-		return
+		status = new(live.SigningStatus)
 	}
-	if !status.Expires.IsZero() {
+	if status.Expires.IsZero() { // as at a follower, where its last term's would grow old
+		expiryGauge.DeleteLabelValues(o.label)
+	} else {
 		expiryGauge.WithLabelValues(o.label).Set(float64(status.Expires.Unix()))
 	}
 	for _, wait := range status.Waits {
