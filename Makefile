@@ -4,7 +4,7 @@ PKGS ?= ./...
 LINT_VERSION := v2.15.0
 LINT_DIR := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/zonecut/golangci-lint-$(LINT_VERSION)
 
-.PHONY: build dist run demo test harden peers demo-multisigner demo-fleet bench lint clean
+.PHONY: build dist run demo test harden fuzz peers demo-multisigner demo-fleet bench lint clean
 
 build:
 	go build -o bin/ ./cmd/...
@@ -31,6 +31,10 @@ test: peers
 harden: build peers
 	ZONECUT_BIN="$(CURDIR)/bin" ZONECUT_REQUIRE_PEERS=1 ZONECUT_HARDEN=1 \
 		go test ./internal/store ./test -run 'Harden|SeededDamage' -p 1 -parallel 4 -count=1 -timeout 60m -v
+
+# Every fuzz target in turn, each for FUZZTIME, by default 10m.
+fuzz:
+	@scripts/fuzz $(PKGS)
 
 peers:
 	@scripts/install-peers

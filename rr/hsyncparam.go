@@ -50,11 +50,14 @@ func parseHSYNCParams(fields []string) (*HSYNCParams, error) {
 		if params[i].value, err = decodeString(text); err != nil {
 			return nil, fmt.Errorf("%s: %w", name, err)
 		}
-		if params[i].key = DelegKey(key); slices.ContainsFunc(params[:i], func(p delegInfo) bool { return p.key == params[i].key }) {
-			return nil, fmt.Errorf("key %d appears twice", key)
-		}
+		params[i].key = DelegKey(key)
 	}
 	slices.SortFunc(params, func(a, b delegInfo) int { return cmp.Compare(a.key, b.key) })
+	for i := 1; i < len(params); i++ {
+		if params[i].key == params[i-1].key {
+			return nil, fmt.Errorf("key %d appears twice", uint16(params[i].key))
+		}
+	}
 	wire := encode(params...).wire
 	if len(wire) > maxRdata {
 		return nil, fmt.Errorf("RDATA is over %d octets", maxRdata)

@@ -134,7 +134,7 @@ func TestNotificationsOnASharedPort(t *testing.T) {
 		}
 	}
 	p.WaitLog(`CDS of child.example. \(notify\) unreachable`)
-	sendMsg(t, "udp", p.updates, notifyOf("child.example.", dns.TypeCDS)).want(t, dns.RcodeSuccess, "rate limited")
+	sendMsg(t, "udp", p.updates, notifyOf("child.example.", dns.TypeCDS)).want(t, dns.RcodeSuccess, "option child_rate")
 	sendMsg(t, "udp", p.updates, notifyOf("child.example.", dns.TypeCSYNC)).want(t, dns.RcodeRefused, "does not take CSYNC")
 	sendMsg(t, "udp", p.updates, notifyOf("child.example.", dns.TypeSOA)).want(t, dns.RcodeRefused, "")
 	sendMsg(t, "udp", p.updates, notifyOf("nobody.example.", dns.TypeCDS)).want(t, dns.RcodeRefused, "not delegated")

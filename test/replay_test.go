@@ -90,11 +90,11 @@ func TestRateLimits(t *testing.T) {
 	}
 	sendRaw(t, "udp", p.updates, child.sign(t, setDS(3)...)).want(t, dns.RcodeSuccess, "")
 	limited := child.signFor(t, updateOf(t, setDS(4)...), -300*time.Second, 300*time.Second)
-	sendRaw(t, "udp", p.updates, limited).want(t, dns.RcodeRefused, "child.example. is over its rate limit")
+	sendRaw(t, "udp", p.updates, limited).want(t, dns.RcodeRefused, "child.example. is over its rate limit (the parent's option child_rate)")
 	for range 8 {
 		sendRaw(t, "udp", p.updates, sibling.sign(t))
 	}
-	sendRaw(t, "udp", p.updates, sibling.sign(t)).want(t, dns.RcodeRefused, "this address is over its rate limit")
+	sendRaw(t, "udp", p.updates, sibling.sign(t)).want(t, dns.RcodeRefused, "option source_rate")
 	// Datagrams, whose source can be forged, take nothing from connections.
 	sendRaw(t, "tcp", p.updates, first).want(t, dns.RcodeSuccess, "")
 	sendRaw(t, "tcp", p.updates, child.sign(t, slices.Repeat(setDS(7), 20)...)).want(t, dns.RcodeRefused, "")

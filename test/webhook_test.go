@@ -107,7 +107,7 @@ func TestWebhook(t *testing.T) {
 			p.nsupdate(child.path, "update add child.example. 300 DS 2 13 2 "+someDigest+"\nprereq yxrrset child.example. NS")
 			p.nsupdate(child.path, "update delete child.example. DS 1 13 2 "+someDigest)
 			p.nsupdate(child.path, "update delete child.example. NS ns1.child.example.")
-			sendRaw(t, "tcp", p.updates, child.sign(t, setDS(9)...)).want(t, dns.RcodeServerFailure, "too many changes wait")
+			sendRaw(t, "tcp", p.updates, child.sign(t, setDS(9)...)).want(t, dns.RcodeServerFailure, "option max_queued")
 			p.nsupdate(sibling.path, "update add sibling.example. 300 NS ns.elsewhere.test.")
 			taken := []string{"[{sibling.example. NS [ns.elsewhere.test. ns2.child.example.] [ns2.child.example.]}]"}
 			hook.await(t, taken...)

@@ -16,6 +16,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/zonecut/zonecut/internal/admin"
+	"github.com/zonecut/zonecut/internal/textfile"
 )
 
 // adminFlags say which running server a command talks to.
@@ -51,12 +52,8 @@ func (f *adminFlags) client() (*admin.Client, error) {
 	}
 	var roots *x509.CertPool
 	if f.caFile != "" {
-		text, err := os.ReadFile(f.caFile)
-		if err != nil {
+		if roots, err = textfile.ReadRoots(f.caFile); err != nil {
 			return nil, err
-		}
-		if roots = x509.NewCertPool(); !roots.AppendCertsFromPEM(text) {
-			return nil, fmt.Errorf("%s holds no certificate", f.caFile)
 		}
 	}
 	return admin.TCPClient(base, token, roots), nil

@@ -3,15 +3,13 @@ package main
 import (
 	"crypto/tls"
 	"errors"
-	"fmt"
-	"os"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/zonecut/zonecut/internal/etcdstore"
-	"github.com/zonecut/zonecut/internal/webhook"
+	"github.com/zonecut/zonecut/internal/textfile"
 )
 
 // etcdFlags say what a Corefile's `etcd` option does.
@@ -44,12 +42,8 @@ func (f *etcdFlags) config() (config etcdstore.Config, err error) {
 		return config, err
 	}
 	if f.passwordFile != "" {
-		text, err := os.ReadFile(f.passwordFile)
-		if err != nil {
+		if config.Password, err = textfile.ReadSecret(f.passwordFile); err != nil {
 			return config, err
-		}
-		if config.Password = strings.TrimRight(strings.TrimPrefix(string(text), "\ufeff"), "\r\n"); config.Password == "" {
-			return config, fmt.Errorf("%s holds no password", f.passwordFile)
 		}
 	}
 	secure := func(endpoint string) bool { return strings.HasPrefix(strings.ToLower(endpoint), "https://") }
@@ -58,11 +52,11 @@ func (f *etcdFlags) config() (config etcdstore.Config, err error) {
 	}
 	config.TLS = &tls.Config{MinVersion: tls.VersionTLS12}
 	if f.caFile != "" {
-		config.TLS.RootCAs, err = webhook.ReadRoots(f.caFile)
+		config.TLS.RootCAs, err = textfile.ReadRoots(f.caFile)
 	}
 	if f.certFile != "" && err == nil {
 		config.TLS.Certificates = make([]tls.Certificate, 1)
-		config.TLS.Certificates[0], err = tls.LoadX509KeyPair(f.certFile, f.keyFile)
+		config.TLS.Certificates[0], err = textfile.ReadKeyPair(f.certFile, f.keyFile)
 	}
 	return config, err
 }

@@ -23,6 +23,8 @@ import (
 	"time"
 
 	"golang.org/x/net/netutil"
+
+	"github.com/zonecut/zonecut/internal/textfile"
 )
 
 const (
@@ -44,8 +46,7 @@ type Access struct {
 
 // ReadToken reads a file that holds a token and nothing else.
 func ReadToken(path string) (string, error) {
-	text, err := os.ReadFile(path)
-	token := strings.TrimSpace(strings.TrimPrefix(string(text), "\ufeff"))
+	token, err := textfile.ReadSecret(path)
 	if err == nil && (len(token) < MinToken || strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' })) {
 		err = fmt.Errorf("%s must hold one word of at least %d ASCII characters, such as `openssl rand -hex 32` prints", path, MinToken)
 	}
@@ -170,6 +171,8 @@ func (s *Server) serveHTTP(w http.ResponseWriter, r *http.Request) {
 		challenge(w, r)
 	case crossOrigin.Check(r) != nil: // as when the socket is forwarded to a desktop
 		writeError(w, failure(http.StatusForbidden, "another site's page may change nothing here"))
+	case r.ContentLength > maxBody:
+		writeError(w, failure(http.StatusRequestEntityTooLarge, "the body has %d octets, and may have %d", r.ContentLength, maxBody))
 	default:
 		who := "admin socket"
 		if s.needsKey {

@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/textfile"
 	"github.com/zonecut/zonecut/rr"
 )
 
@@ -14,7 +15,7 @@ func FuzzTableLine(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, line string) {
 		a := New(dnsname.MustParse("example."))
-		if a.addLine(line) != nil {
+		if fields, _ := textfile.Fields(line); len(fields) == 0 || a.AddChild(a.Children, fields) != nil {
 			return
 		}
 		records, _, err := a.Records(a.Parent)

@@ -140,8 +140,8 @@ func (d *Desk) Offer(ctx context.Context, request Request) (childkey.Stage, erro
 	return offer.Stage, err
 }
 
-var errCrowded = delegation.Refuse("too many keys are being offered; try again later, or give the key to the parent's operator").
-	WithEDE(dns.ExtendedErrorCodeBlocked)
+var errCrowded = delegation.Refuse("too many keys are being offered (the limits are %s for a child, %s in all, and %d children); "+
+	"try again later, or give the key to the parent's operator", childWrites, totalWrites, maxOffering).WithEDE(dns.ExtendedErrorCodeBlocked)
 
 func (d *Desk) write(ctx context.Context, request Request, offer childkey.Offer) error {
 	if !d.childWrites.Allow(request.Child, offer.At) || !d.totalWrites.Allow(request.Stream, offer.At) {

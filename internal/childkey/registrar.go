@@ -3,7 +3,6 @@ package childkey
 import (
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -12,6 +11,7 @@ import (
 
 	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/textfile"
 	"github.com/zonecut/zonecut/internal/watch"
 )
 
@@ -69,23 +69,18 @@ func (r *Registrar) Load() error {
 	return err
 }
 
+// readList takes one name a line, lest a heading or a second column grant a child.
 func (r *Registrar) readList(into map[dnsname.Name]bool) error {
-	text, err := os.ReadFile(r.ListFile)
-	number := 0
-	for line := range strings.Lines(strings.TrimPrefix(string(text), "\uFEFF")) {
-		number++
-		if comment := strings.IndexAny(line, "#;"); comment >= 0 {
-			line = line[:comment]
+	return textfile.ReadTable(r.ListFile, func(fields []string) error {
+		if len(fields) > 1 {
+			return fmt.Errorf("%.80q: a line holds the name of one child, and # starts a comment", strings.Join(fields, " "))
 		}
-		for _, field := range strings.Fields(line) {
-			if child, fault := ParseChild(field, r.Origin); fault == nil {
-				into[child] = true
-			} else if err == nil {
-				err = fmt.Errorf("%s:%d: %w", r.ListFile, number, fault)
-			}
+		child, err := ParseChild(fields[0], r.Origin)
+		if err == nil {
+			into[child] = true
 		}
-	}
-	return err
+		return err
+	})
 }
 
 // Poll loads the files again if they have changed. One goroutine calls it, once an interval.
@@ -99,6 +94,9 @@ func (r *Registrar) Poll() (changed bool, err error) {
 // ParseChild reads a child's name. One that ends in neither a dot nor the
 // parent's name is relative to the parent.
 func ParseChild(text string, origin dnsname.Name) (dnsname.Name, error) {
+	if _, err := textfile.Fields(text); err != nil {
+		return dnsname.Root, err
+	}
 	child, err := dnsname.Parse(text)
 	if err == nil && !dns.IsFqdn(text) && !child.Below(origin) {
 		child, err = child.Move(dnsname.Root, origin)

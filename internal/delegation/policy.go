@@ -83,11 +83,12 @@ func (p Policy) checkEdit(z Zone, edit zone.Edit) error {
 		return nil
 	}
 	if (edit.Old.Empty() || set.TTL != edit.Old.TTL) && (set.TTL < p.MinTTL || set.TTL > p.MaxTTL) {
-		return Refuse("%s %s: the TTL is %d, and must be from %d to %d", edit.Name, set.Kind, set.TTL, p.MinTTL, p.MaxTTL)
+		return Refuse("%s %s: the TTL is %d, and must be from %d to %d (the parent's option ttl)", edit.Name, set.Kind, set.TTL, p.MinTTL, p.MaxTTL)
 	}
 	most := map[uint16]int{dns.TypeNS: p.MaxNS, dns.TypeDS: p.MaxDS, rr.TypeDELEG: p.MaxDELEG}
 	if limit, limited := most[set.Type]; limited && set.Len() > max(limit, edit.Old.Len()) {
-		return Refuse("%s would have %d %s records, and may have %d", edit.Name, set.Len(), set.Kind, limit)
+		option := map[uint16]string{dns.TypeNS: "nameservers", dns.TypeDS: "max_ds", rr.TypeDELEG: "max_deleg"}[set.Type]
+		return Refuse("%s would have %d %s records, and may have %d (the parent's option %s)", edit.Name, set.Len(), set.Kind, limit, option)
 	}
 	for rdata := range set.All() {
 		if edit.Old.Contains(rdata) {
@@ -107,7 +108,7 @@ func (p Policy) checkServers(c Change) error {
 	case after.Empty() && (!before.Empty() || c.After.DELEG().Empty()):
 		return Refuse("%s would be left without a name server; only the parent's operator can do that", child)
 	case !after.Empty() && after.Len() < p.MinNS && (before.Empty() || after.Len() < before.Len()):
-		return Refuse("%s would have %d NS records, and needs %d", child, after.Len(), p.MinNS)
+		return Refuse("%s would have %d NS records, and needs %d (the parent's option nameservers)", child, after.Len(), p.MinNS)
 	}
 	for host := range after.Hosts() {
 		had, has := len(c.Before.Glue(host)), len(c.After.Glue(host))
@@ -117,7 +118,7 @@ func (p Policy) checkServers(c Change) error {
 	}
 	for _, host := range c.After.Names() {
 		if count := len(c.After.Glue(host)); count > max(p.MaxGlue, len(c.Before.Glue(host))) {
-			return Refuse("%s would have %d addresses, and may have %d", host, count, p.MaxGlue)
+			return Refuse("%s would have %d addresses, and may have %d (the parent's option max_glue)", host, count, p.MaxGlue)
 		}
 	}
 	if !after.SameRecords(before) && !after.Empty() && !reachable(c.After) {

@@ -16,6 +16,7 @@ import (
 
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/testbed"
+	"github.com/zonecut/zonecut/internal/textfile"
 	"github.com/zonecut/zonecut/internal/wire"
 )
 
@@ -217,7 +218,7 @@ func TestBadFiles(t *testing.T) {
 		{"a. IN A 127.0.0.1", private, "not A"},
 		{"a. IN KEY 512 3 15 AAAA", private, "K.key: unusable ED25519 key"},
 		{"$INCLUDE other", private, "not allowed"},
-		{strings.Repeat(";\n", maxFileSize), private, "not a key file"},
+		{strings.Repeat(";\n", textfile.MaxSmall), private, "is over 64 KiB"},
 	} {
 		dir := t.TempDir()
 		testbed.WriteFile(t, dir, "K.private", c.private)

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -13,14 +12,13 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/textfile"
 	"github.com/zonecut/zonecut/internal/wire"
 )
 
 const (
 	publicSuffix  = ".key"
 	privateSuffix = ".private"
-	maxFileSize   = 64 << 10
-	byteOrderMark = "\ufeff"
 )
 
 // ReadPublicFile reads a K*.key file: one KEY or DNSKEY record, whose key
@@ -58,7 +56,7 @@ func onlyKeyRecord(text []byte) (dns.RR, error) {
 	if parseFields(text).text("Private-key-format") != "" {
 		return nil, errors.New("this is a private key; the public half is in the .key file")
 	}
-	parser := dns.NewZoneParser(bytes.NewReader(bytes.TrimPrefix(text, []byte(byteOrderMark))), ".", "")
+	parser := dns.NewZoneParser(bytes.NewReader(text), ".", "")
 	parser.SetDefaultTTL(0)
 	record, found := parser.Next()
 	_, more := parser.Next()
@@ -103,16 +101,8 @@ func ReadPair(path string) (owner dnsname.Name, rrtype uint16, key *Private, err
 }
 
 func readFile(path string) ([]byte, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(file, maxFileSize+1))
-	if len(text) > maxFileSize {
-		return nil, fmt.Errorf("%s: over %d KiB, so not a key file", path, maxFileSize>>10)
-	}
-	return text, err
+	text, err := textfile.Read(path, textfile.MaxSmall)
+	return []byte(text), err
 }
 
 // WritePair writes key into dir, which it makes if need be, as BIND's two files

@@ -111,7 +111,7 @@ func octetField(name string, octets []byte) field {
 
 func parseFields(text []byte) fields {
 	var parsed fields
-	for line := range strings.Lines(strings.TrimPrefix(string(text), byteOrderMark)) {
+	for line := range strings.Lines(string(text)) {
 		if name, value, ok := strings.Cut(line, ":"); ok {
 			parsed = append(parsed, field{strings.TrimSpace(name), strings.TrimSpace(value)})
 		}

@@ -2,10 +2,10 @@ package etcdstore
 
 import (
 	"bufio"
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"io"
-	"slices"
 	"sync"
 
 	"github.com/klauspost/compress/zstd"
@@ -61,7 +61,7 @@ var (
 type changeReader struct {
 	decoder *zstd.Decoder
 	plain   *bufio.Reader
-	buffer  []byte
+	buffer  bytes.Buffer
 }
 
 func readChanges(compressed io.Reader) (*changeReader, error) {
@@ -72,7 +72,7 @@ func readChanges(compressed io.Reader) (*changeReader, error) {
 }
 
 func (r *changeReader) close() {
-	r.buffer = nil
+	r.buffer = bytes.Buffer{}
 	_ = r.decoder.Reset(nil) // it only lets go of the source
 	readers.Put(r)
 }
@@ -97,9 +97,9 @@ func (r *changeReader) next() (change, error) {
 		if err != nil {
 			return nil
 		}
-		r.buffer = slices.Grow(r.buffer[:0], int(size))[:size]
-		_, err = io.ReadFull(r.plain, r.buffer)
-		return r.buffer
+		r.buffer.Reset()
+		_, err = io.CopyN(&r.buffer, r.plain, int64(size)) // a false size allocates nothing
+		return r.buffer.Bytes()
 	}
 	c := change{deleted: kind == deleteChange}
 	c.table = store.Table(field(bolt.MaxKeySize))

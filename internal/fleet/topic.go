@@ -3,7 +3,6 @@ package fleet
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"runtime/debug"
 	"time"
@@ -20,7 +19,7 @@ const (
 )
 
 // ErrBusy is the error for a stranger's request that is over those limits.
-var ErrBusy = errors.New("this replica passes on no more such requests at present")
+var ErrBusy = fmt.Errorf("this replica is at its limit of passing on %d such requests a second, and %d at once", StrangersPerSecond, StrangersAtOnce)
 
 // Topic is a kind of request that only the leader can answer. Both types travel
 // as JSON. A nil *Topic is that of a server on its own.

@@ -15,6 +15,7 @@ import (
 
 	"github.com/coredns/coredns/core/dnsserver"
 	"github.com/coredns/coredns/plugin"
+	clog "github.com/coredns/coredns/plugin/pkg/log"
 	"github.com/coredns/coredns/plugin/pkg/transport"
 	"github.com/coredns/coredns/request"
 	"github.com/miekg/dns"
@@ -22,12 +23,28 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/zonecut/zonecut/internal/listener"
+	"github.com/zonecut/zonecut/internal/ratelimit"
 )
 
 var droppedCount = promauto.NewCounterVec(prometheus.CounterOpts{
 	Namespace: plugin.Namespace, Subsystem: "zonecut", Name: "listener_dropped_total",
 	Help: "Messages and connections that a listener turned away at one of its limits.",
 }, []string{"listen", "reason"})
+
+// noteDrops counts what a listener turns away, and logs the limit behind it once a minute.
+func noteDrops(addr netip.AddrPort) func(listener.DropReason) {
+	options := map[listener.DropReason]string{
+		listener.DropOversized: "max_message", listener.DropBusy: "max_in_flight",
+		listener.DropConnections: "max_connections or max_source_connections",
+	}
+	lines := ratelimit.Of[listener.DropReason](ratelimit.Rate{Count: 1, Per: time.Minute}, len(options))
+	return func(reason listener.DropReason) {
+		droppedCount.WithLabelValues(addr.String(), string(reason)).Inc()
+		if option, isLimit := options[reason]; isLimit && lines.Allow(reason, time.Now()) {
+			clog.NewWithPlugin("zonecut").Warningf("The port %s turns away what is over %s", addr, option)
+		}
+	}
+}
 
 // Interest is how much a plugin wants a message that came to a shared port.
 type Interest int
@@ -119,7 +136,7 @@ func (b *Block) listen(addr netip.AddrPort, limits listener.Limits, config *tls.
 		if err != nil {
 			return fmt.Errorf("cannot listen on %s: %w", addr, err)
 		}
-		socket.SetDropped(func(reason listener.DropReason) { droppedCount.WithLabelValues(addr.String(), string(reason)).Inc() })
+		socket.SetDropped(noteDrops(addr))
 		p = &port{server: &dnsserver.Server{Addr: scheme + "://" + addr.String()}, limits: limits, secure: key.secure}
 		ports[addr] = p
 		b.On(Activate, "zonecut", func() error {

@@ -6,7 +6,7 @@ import "time"
 // positive takes its default.
 type Limits struct {
 	// MaxMessage is the size of the largest request, in octets. A larger one
-	// gets a bare REFUSED.
+	// gets REFUSED.
 	MaxMessage int
 	// MaxConnections and MaxConnectionsPerSource bound the open connections. At
 	// either limit the longest idle one makes room for a new one. A source is

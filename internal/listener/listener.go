@@ -10,6 +10,7 @@ package listener
 import (
 	"context"
 	"crypto/tls"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"log"
@@ -210,10 +211,11 @@ func (l *Listener) drop(reason DropReason) {
 }
 
 const (
-	headerLen  = 12
-	flagsAt    = 2
-	flagQR     = 0x80
-	opcodeBits = 0x78
+	headerLen         = 12
+	flagsAt           = 2
+	additionalCountAt = 10
+	flagQR            = 0x80
+	opcodeBits        = 0x78
 )
 
 // screen judges a message by its size and its header. The reason is "" if it
@@ -227,10 +229,23 @@ func (s *settings) screen(header []byte, size int) (reason DropReason, reply []b
 	case s.handler == nil:
 		return DropNoHandler, nil
 	case size > s.MaxMessage:
-		refusal := [headerLen]byte{header[0], header[1], flagQR | header[flagsAt]&opcodeBits, dns.RcodeRefused}
-		return DropOversized, refusal[:]
+		return DropOversized, s.refuseSize(header, size)
 	}
 	return "", nil
+}
+
+// refuseSize names the limit to a client that has EDNS. Only the header is read,
+// so the sign of that is an additional record besides the signature.
+func (s *settings) refuseSize(header []byte, size int) []byte {
+	refusal := &dns.Msg{MsgHdr: dns.MsgHdr{
+		Id: binary.BigEndian.Uint16(header), Response: true, Opcode: int(header[flagsAt]&opcodeBits) >> 3, Rcode: dns.RcodeRefused,
+	}}
+	if binary.BigEndian.Uint16(header[additionalCountAt:]) == 2 {
+		text := fmt.Sprintf("the message has %d octets, and may have %d (the server's option max_message)", size, s.MaxMessage)
+		refusal.SetEdns0(dns.MinMsgSize, false).IsEdns0().Option = []dns.EDNS0{&dns.EDNS0_EDE{ExtraText: text}}
+	}
+	packed, _ := refusal.Pack() // it has no name that could fail
+	return packed
 }
 
 // handle runs the present handler, which may not be the one that screen saw.

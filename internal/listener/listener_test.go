@@ -11,6 +11,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -43,6 +44,13 @@ func TestScreening(t *testing.T) {
 			h.SetLimits(Limits{MaxMessage: 4001})
 			c.send(message(6, 4001))
 			c.expect(message(6, 4001))
+
+			withEDNS := message(7, 4002)
+			copy(withEDNS[additionalCountAt:], []byte{0, 2})
+			c.send(withEDNS)
+			if reply, err := c.ReadMsg(); err != nil || !strings.Contains(reply.String(), "4002 octets, and may have 4001 (the server's option max_message)") {
+				t.Errorf("got %v, %v", reply, err)
+			}
 		})
 	}
 }

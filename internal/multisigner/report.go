@@ -76,8 +76,10 @@ func (r Report) check() error {
 	switch {
 	case len(offer.Keys) > MaxKeys || len(offer.DS) > MaxKeys || len(offer.Algorithms) > MaxKeys || len(offer.Hosts) > MaxHosts:
 		return fmt.Errorf("it offers more than %d keys or %d name servers", MaxKeys, MaxHosts)
-	case len(plan.Members) > MaxProviders || len(plan.Entries) > maxEntries || len(r.Ready) > maxDigests || len(r.Needs) > MaxProviders:
-		return errors.New("a list in it is too long")
+	case len(plan.Members) > MaxProviders || len(r.Needs) > MaxProviders:
+		return fmt.Errorf("it lists more than %d providers", MaxProviders)
+	case len(plan.Entries) > maxEntries || len(r.Ready) > maxDigests:
+		return fmt.Errorf("its plan has more than %d entries, or it is ready for more than %d plans", maxEntries, maxDigests)
 	case plan.Epoch > maxCount || r.Round > maxCount:
 		return errors.New("its epoch or round is absurdly high")
 	case slices.Contains(offer.Hosts, dnsname.Root):

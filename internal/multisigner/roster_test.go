@@ -71,6 +71,8 @@ func TestHear(t *testing.T) {
 		"a broken key":  {b, Report{Seq: 9, Offer: Offer{Keys: []dnskey.Public{{Flags: 256, Algorithm: 13, Key: "x"}}}}, true},
 		"no zone key":   {b, Report{Seq: 9, Offer: Offer{DS: []dnskey.Public{{Algorithm: oldAlgorithm, Key: "x"}}}}, true},
 		"too many":      {b, Report{Seq: 9, Offer: Offer{Hosts: make([]dnsname.Name, MaxHosts+1)}}, true},
+		"many members":  {b, Report{Seq: 9, Plan: Plan{Members: make([]dnsname.Name, MaxProviders+1)}}, true},
+		"many plans":    {b, Report{Seq: 9, Ready: make([]Digest, maxDigests+1)}, true},
 		"a huge epoch":  {b, Report{Seq: 9, Plan: Plan{Epoch: 1 << 63}}, true},
 		"an entry kind": {b, Report{Seq: 9, Plan: Plan{Entries: Entries{{Host: c}}}}, true},
 	} {

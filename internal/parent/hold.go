@@ -163,10 +163,10 @@ func (c *docket) reserve(others, going int) error {
 	case err != nil:
 		return err
 	case others-going >= limit.PerChild:
-		return delegation.Refuse("%s has %d changes that wait for approval, and may have no more", c.Child, others-going).
+		return delegation.Refuse("%s has %d changes that wait for approval, and may have no more (the parent's option max_held)", c.Child, others-going).
 			WithEDE(dns.ExtendedErrorCodeBlocked)
 	case total-going+arriving > limit.Total:
-		return delegation.Refuse("too many changes wait for approval at this parent; send this one again later").
+		return delegation.Refuse("too many changes wait for approval at this parent (%d, by its option max_held); send this one again later", limit.Total).
 			WithEDE(dns.ExtendedErrorCodeBlocked)
 	}
 	return nil

@@ -233,7 +233,7 @@ func TestApproval(t *testing.T) {
 	if again := hold(ds(1)); again != one {
 		t.Errorf("one change is held as %s and as %s", one, again)
 	}
-	r.submit(setting(ds(3)), audit.Refused, "may have no more")
+	r.submit(setting(ds(3)), audit.Refused, "may have no more (the parent's option max_held)")
 
 	r.Checker = checkFunc(func(delegation.Change) error { return delegation.Refuse("lame") })
 	r.approve(one, audit.Refused, "lame", 3)

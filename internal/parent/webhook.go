@@ -134,7 +134,8 @@ func (w *Webhook) commit(ctx context.Context, c *docket) error {
 	}
 	if accepted && (l.length >= w.MaxQueued.Total || len(l.chains[c.Child]) >= w.MaxQueued.PerChild) {
 		accepted, c.outcome = false, c.outcome.refused(delegation.Reject(dns.RcodeServerFailure,
-			"too many changes wait for this parent's provisioning system; send this one again later"))
+			"too many changes wait for this parent's provisioning system (%d, or %d of one child, by its option max_queued); send this one again later",
+			w.MaxQueued.Total, w.MaxQueued.PerChild))
 	}
 	if !accepted {
 		return l.store.Update(c.record())

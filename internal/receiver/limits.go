@@ -55,10 +55,11 @@ func (l *limits) init(rates Rates) {
 func (r *Receiver) admit(message Message, now time.Time) *delegation.Refusal {
 	r.init(r.Rates)
 	if !r.source.Allow(sender{ratelimit.SourceKey(message.Source), message.Stream}, now) {
-		return delegation.Refuse("this address is over its rate limit of %s; try again later", r.Rates.Source).WithEDE(dns.ExtendedErrorCodeBlocked)
+		return delegation.Refuse("this address is over its rate limit of %s (the parent's option source_rate); try again later", r.Rates.Source).
+			WithEDE(dns.ExtendedErrorCodeBlocked)
 	}
 	if !r.total.Allow(message.Stream, now) {
-		return delegation.Refuse("the receiver is over its rate limit of %s; try again later, over TCP", r.Rates.Total).
+		return delegation.Refuse("the receiver is over its rate limit of %s (the parent's option total_rate); try again later, over TCP", r.Rates.Total).
 			WithEDE(dns.ExtendedErrorCodeBlocked)
 	}
 	return nil

@@ -120,7 +120,7 @@ func (m *Memory) earlyOf(signer dnsname.Name) []earlyMessage {
 }
 
 func turnedAway(child dnsname.Name) error {
-	return delegation.Refuse("%s is over its rate limit, or an UPDATE as recent as this one was turned away; "+
+	return delegation.Refuse("%s is over its rate limit (the parent's option child_rate), or an UPDATE as recent as this one was turned away; "+
 		"wait, then sign and send it again", child).WithEDE(dns.ExtendedErrorCodeBlocked)
 }
 

@@ -222,8 +222,8 @@ func (r *Receiver) once(ctx context.Context, x *exchange, work func() (Verdict, 
 		}
 		verdict = x.with(Refused, err)
 	} else {
-		verdict = x.with(Limited, delegation.Refuse("other UPDATEs for %s are still being checked; wait, then sign and send it again", x.sent.child).
-			WithEDE(dns.ExtendedErrorCodeBlocked))
+		verdict = x.with(Limited, delegation.Refuse("other UPDATEs for %s are still being checked, and %d may wait (the parent's option max_in_flight); "+
+			"wait, then sign and send it again", x.sent.child, r.MaxWaiting).WithEDE(dns.ExtendedErrorCodeBlocked))
 	}
 	r.Memory.conclude(x.sent, reply{At: x.At.Unix(), Refusal: verdict.Refusal}, audit.Append(r.Origin, audit.Entry{
 		Time: r.Now().UTC(), Child: cmp.Or(x.sent.child, x.Signer), Actor: x.actor(), Verdict: audit.Refused,

@@ -68,9 +68,19 @@ func (s *Scanner) Notify(ctx context.Context, message *dns.Msg, source netip.Add
 		s.reportLimited(n)
 	}
 	if receipt.Refusal == nil && receipt.Reception != Accepted && receipt.Reception != Coalesced {
-		receipt.Refusal = &delegation.Refusal{EDE: dns.ExtendedErrorCodeBlocked, Reason: "rate limited"}
+		receipt.Refusal = &delegation.Refusal{EDE: dns.ExtendedErrorCodeBlocked, Reason: "rate limited: " + s.config.limitBehind(receipt.Reception)}
 	}
 	return Reply(message, receipt.Refusal), receipt.Reception
+}
+
+func (c Config) limitBehind(reception Reception) string {
+	switch reception {
+	case SourceLimited:
+		return fmt.Sprintf("this address may send %s (the parent's option source_rate)", c.SourceRate)
+	case ChildLimited:
+		return fmt.Sprintf("a child may notify %s (the parent's option child_rate)", c.ChildRate)
+	}
+	return fmt.Sprintf("%d children wait for a look (the parent's option queue)", c.Queue)
 }
 
 // Take puts a notified child in line for a look.

@@ -24,7 +24,7 @@ type Notification struct {
 	Source netip.Addr   `json:"source"`
 }
 
-// Receipt is what became of a Notification. Refusal is nil unless it is in error.
+// Receipt is what became of a Notification. Refusal is nil unless Reception leaves the cause open.
 type Receipt struct {
 	Reception Reception           `json:"reception"`
 	Refusal   *delegation.Refusal `json:"refusal,omitempty"`
@@ -40,7 +40,7 @@ func (s *Scanner) deliver(ctx context.Context, n Notification) Receipt {
 	receipt, err := s.Relay.AskForStranger(ctx, n)
 	switch {
 	case errors.Is(err, fleet.ErrBusy):
-		return Receipt{Reception: QueueFull}
+		return Receipt{QueueFull, &delegation.Refusal{EDE: dns.ExtendedErrorCodeBlocked, Reason: "rate limited: " + err.Error()}}
 	case err != nil:
 		return Receipt{Unavailable, delegation.Reject(dns.RcodeServerFailure, "this server cannot reach the scanner of %s now", s.Origin()).
 			WithEDE(dns.ExtendedErrorCodeNotReady)}

@@ -362,6 +362,9 @@ func TestNotificationsAreCoalescedLimitedAndAcknowledged(t *testing.T) {
 			if got != want || reply.Rcode != dns.RcodeSuccess || !reply.Response || strings.Contains(reply.String(), "errors.ns1") {
 				w.t.Fatalf("%s, want %s:\n%s", got, want, reply)
 			}
+			if limit := map[Reception]string{ChildLimited: "2 in 2m0s (the parent's option child_rate)", SourceLimited: "option source_rate"}[want]; !strings.Contains(reply.String(), limit) {
+				w.t.Errorf("the reply does not name %s:\n%s", limit, reply)
+			}
 			w.pass(0)
 		}
 		expect(Accepted)
@@ -416,7 +419,7 @@ func TestAWaitingNotificationSurvivesARestart(t *testing.T) {
 		w.notify(dead[0], "")
 		w.pass(0)
 		w.notify(kid, "")
-		if _, got := w.notify(dead[1], ""); got != QueueFull {
+		if reply, got := w.notify(dead[1], "errors.test."); got != QueueFull || !strings.Contains(reply.String(), "option queue") {
 			w.t.Errorf("%s past the queue's end", got)
 		}
 		w.start()

@@ -14,11 +14,11 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
-	"os"
 	"strconv"
 	"time"
 
 	"github.com/zonecut/zonecut/internal/reach"
+	"github.com/zonecut/zonecut/internal/textfile"
 )
 
 const (
@@ -48,23 +48,13 @@ func ParseURL(text string) (*url.URL, error) {
 	return parsed, nil
 }
 
-// ReadSecret returns a file's content, less the white space around it.
+// ReadSecret returns the one line of a file, less the white space around it.
 func ReadSecret(path string) ([]byte, error) {
-	secret, err := os.ReadFile(path)
-	if secret = bytes.TrimSpace(secret); err == nil && len(secret) < minSecret {
+	secret, err := textfile.ReadSecret(path)
+	if err == nil && len(secret) < minSecret {
 		err = fmt.Errorf("%s must hold at least %d characters, such as from `openssl rand -hex 32`", path, minSecret)
 	}
-	return secret, err
-}
-
-// ReadRoots reads the certificates in a PEM file.
-func ReadRoots(path string) (*x509.CertPool, error) {
-	text, err := os.ReadFile(path)
-	roots := x509.NewCertPool()
-	if err == nil && !roots.AppendCertsFromPEM(text) {
-		err = fmt.Errorf("%s holds no PEM certificate", path)
-	}
-	return roots, err
+	return []byte(secret), err
 }
 
 // Client posts to one endpoint, and to no other: it follows no redirect, and uses no proxy.

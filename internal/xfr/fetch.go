@@ -90,7 +90,7 @@ func (c Client) Fetch(ctx context.Context, primary Peer, held *Record) (*Transfe
 	}
 	defer slots.Release(1)
 	limit := cmp.Or(c.Limits.Time, DefaultTime)
-	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("it took longer than the limit of %s", limit))
+	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("it took longer than the limit of %s (max_transfer_time)", limit))
 	defer cancel()
 
 	connecting, connected := context.WithTimeout(ctx, connectTimeout)
@@ -161,7 +161,7 @@ func (c Client) receive(conn net.Conn, primary Peer, query *dns.Msg, a *assemble
 			size += int64(record.Name.WireLen() + recordHeaderLen + len(record.Rdata))
 		}
 		if size > limit {
-			return finalError{fmt.Errorf("the transfer is over the limit of %d octets", limit)}
+			return finalError{fmt.Errorf("the transfer is over the limit of %d octets (max_transfer_size)", limit)}
 		}
 		if a.nothingNew() {
 			return finalError{fmt.Errorf("it has nothing after serial %d to transfer", a.From)}

@@ -9,12 +9,12 @@ import (
 	"fmt"
 	"hash"
 	"maps"
-	"os"
 	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/textfile"
 )
 
 // DefaultAlgorithm is that of a key for which none is named.
@@ -64,12 +64,20 @@ var keyFileToken = regexp.MustCompile(`"[^"]*"|(?:#|//).*|/\*(?s:.*?)\*/|[{};]|[
 
 // ReadKeys reads a file of BIND's key statements, as tsig-keygen writes them.
 func ReadKeys(path string) ([]*Key, error) {
-	text, err := os.ReadFile(path)
+	text, err := textfile.Read(path, textfile.MaxLarge)
 	if err != nil {
 		return nil, err
 	}
+	keys, err := parseKeys(text)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return keys, nil
+}
+
+func parseKeys(text string) ([]*Key, error) {
 	var words []string
-	for _, token := range keyFileToken.FindAllString(string(text), -1) {
+	for _, token := range keyFileToken.FindAllString(text, -1) {
 		if token != ";" && token[0] != '#' && !strings.HasPrefix(token, "//") && !strings.HasPrefix(token, "/*") {
 			words = append(words, strings.Trim(token, `"`))
 		}
@@ -78,16 +86,16 @@ func ReadKeys(path string) ([]*Key, error) {
 	for len(keys) == 0 || len(words) > 0 {
 		const length = 8
 		if len(words) < length || words[0] != "key" || words[2] != "{" || words[length-1] != "}" {
-			return nil, fmt.Errorf(`%s: statement %d is not of the form key "NAME" { algorithm NAME; secret "BASE64"; };`, path, len(keys)+1)
+			return nil, fmt.Errorf(`statement %d is not of the form key "NAME" { algorithm NAME; secret "BASE64"; };`, len(keys)+1)
 		}
 		name, err := dnsname.Parse(words[1])
 		if err != nil {
-			return nil, fmt.Errorf("%s: %w", path, err)
+			return nil, err
 		}
 		fields := map[string]string{words[3]: words[4], words[5]: words[6]}
 		key, err := NewKey(name, cmp.Or(fields["algorithm"], "missing"), fields["secret"])
 		if err != nil {
-			return nil, fmt.Errorf("%s: %w", path, err)
+			return nil, err
 		}
 		keys, words = append(keys, key), words[length:]
 	}

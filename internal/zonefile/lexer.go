@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+
+	"github.com/zonecut/zonecut/internal/textfile"
 )
 
 // maxEntry leaves room for the largest RDATA with every octet escaped.
@@ -139,7 +141,7 @@ type lexer struct {
 }
 
 func newLexer(r io.Reader, name string) *lexer {
-	lines := bufio.NewScanner(Decode(r))
+	lines := bufio.NewScanner(textfile.Decode(r))
 	lines.Buffer(make([]byte, 16<<10), maxEntry)
 	return &lexer{lines: lines, at: Position{File: name}}
 }
@@ -151,7 +153,7 @@ func (l *lexer) next() (bool, error) {
 	for size := 0; l.lines.Scan() && l.lines.Err() == nil; {
 		l.line++
 		// Joining files with cat leaves their marks at the start of a line.
-		line := bytes.TrimPrefix(l.lines.Bytes(), []byte(utf8BOM))
+		line := bytes.TrimPrefix(l.lines.Bytes(), []byte(textfile.BOM))
 		if l.depth == 0 {
 			l.at.Line, size = l.line, 0
 			l.indented = len(line) > 0 && (line[0] == ' ' || line[0] == '\t')

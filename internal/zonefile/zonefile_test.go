@@ -19,6 +19,7 @@ import (
 
 	"github.com/zonecut/zonecut/internal/dnsname"
 	"github.com/zonecut/zonecut/internal/testbed"
+	"github.com/zonecut/zonecut/internal/textfile"
 	"github.com/zonecut/zonecut/internal/wire"
 	"github.com/zonecut/zonecut/internal/zonefile"
 	"github.com/zonecut/zonecut/rr"
@@ -138,6 +139,7 @@ func TestFaultsNameTheirLineAndCause(t *testing.T) {
 	check(strings.Repeat("abc.", 62)+"x NS b", "over 255")
 	check("a TXT "+strings.Repeat("x", 1<<16), "over the limit")
 	check("a TXT "+strings.Repeat("x", 1<<20), "is over")
+	check("$GENERATE 1-2 $ TXT "+strings.Repeat("x", 4096), "over 4096 bytes")
 	check("a TXT ("+strings.Repeat("xxxxxxx\n", 1<<18), "not closed within")
 }
 
@@ -154,7 +156,7 @@ func TestEncodings(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			if got, err := io.ReadAll(iotest.OneByteReader(zonefile.Decode(strings.NewReader(saved)))); string(got) != text {
+			if got, err := io.ReadAll(iotest.OneByteReader(textfile.Decode(strings.NewReader(saved)))); string(got) != text {
 				t.Errorf("encoding %d with %q decodes to %q, %v", i, newline, got, err)
 			}
 			if got, err := parse(t, strings.NewReader(saved)); got != want {

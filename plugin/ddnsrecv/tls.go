@@ -7,6 +7,7 @@ import (
 
 	"github.com/zonecut/zonecut/internal/host"
 	"github.com/zonecut/zonecut/internal/listener"
+	"github.com/zonecut/zonecut/internal/textfile"
 )
 
 // secureListen is where a receiver takes DNS over TLS.
@@ -29,7 +30,7 @@ func (l *secureListen) listen(block *host.Block, s *service) error {
 	if len(l.addrs) == 0 {
 		return nil
 	}
-	certificate, err := tls.LoadX509KeyPair(l.certFile, l.keyFile)
+	certificate, err := textfile.ReadKeyPair(l.certFile, l.keyFile)
 	if err != nil {
 		return fmt.Errorf("tls: %w", err)
 	}

@@ -2,7 +2,6 @@ package hsync
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"maps"
@@ -25,6 +24,7 @@ import (
 	"github.com/zonecut/zonecut/internal/listener"
 	"github.com/zonecut/zonecut/internal/live"
 	"github.com/zonecut/zonecut/internal/peering"
+	"github.com/zonecut/zonecut/internal/textfile"
 	"github.com/zonecut/zonecut/internal/zone"
 )
 
@@ -140,7 +140,7 @@ func (l *links) readKeys(identity dnsname.Name) (keys peering.Keys, err error) {
 		_, _, keys.SIG0, err = dnskey.ReadPair(l.keyFile)
 	}
 	if err == nil && l.certificateFile[0] != "" {
-		keys.TLS, err = tls.LoadX509KeyPair(l.certificateFile[0], l.certificateFile[1])
+		keys.TLS, err = textfile.ReadKeyPair(l.certificateFile[0], l.certificateFile[1])
 	}
 	return keys, err
 }

@@ -1,10 +1,9 @@
 package zonecut
 
 import (
-	"crypto/tls"
-
 	"github.com/zonecut/zonecut/internal/admin"
 	"github.com/zonecut/zonecut/internal/host"
+	"github.com/zonecut/zonecut/internal/textfile"
 )
 
 func adminOptions(block *host.Block) host.Options {
@@ -18,7 +17,7 @@ func adminOptions(block *host.Block) host.Options {
 			return err
 		}},
 		"admin_tls": {Usage: "CERT_FILE KEY_FILE", Parse: func(args []string) error {
-			certificate, err := tls.LoadX509KeyPair(block.Path(args[0]), block.Path(args[1]))
+			certificate, err := textfile.ReadKeyPair(block.Path(args[0]), block.Path(args[1]))
 			settings.Access.Certificate = &certificate
 			return err
 		}},

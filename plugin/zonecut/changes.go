@@ -7,6 +7,7 @@ import (
 
 	"github.com/zonecut/zonecut/internal/host"
 	"github.com/zonecut/zonecut/internal/parent"
+	"github.com/zonecut/zonecut/internal/textfile"
 	"github.com/zonecut/zonecut/internal/webhook"
 )
 
@@ -76,7 +77,7 @@ func webhookOption(block *host.Block, changes *host.Changes) host.Option {
 				return err
 			}},
 			"ca": {Usage: "FILE", Parse: func(args []string) (err error) {
-				hook.Roots, err = webhook.ReadRoots(block.Path(args[0]))
+				hook.Roots, err = textfile.ReadRoots(block.Path(args[0]))
 				return err
 			}},
 			"retry": between(&hook.MinRetry, &hook.MaxRetry, func(text string) (wait time.Duration, err error) {

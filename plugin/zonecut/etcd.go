@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net/netip"
 	"net/url"
-	"os"
 	"strings"
 	"time"
 
@@ -14,7 +13,7 @@ import (
 
 	"github.com/zonecut/zonecut/internal/etcdstore"
 	"github.com/zonecut/zonecut/internal/host"
-	"github.com/zonecut/zonecut/internal/webhook"
+	"github.com/zonecut/zonecut/internal/textfile"
 )
 
 var log = clog.NewWithPlugin(pluginName)
@@ -39,12 +38,9 @@ func etcdOption(block *host.Block) host.Option {
 				etcd.TLS, err = clientTLS(block, args)
 				return err
 			}},
-			"credentials": {Usage: "USER PASSWORD_FILE", Parse: func(args []string) error {
-				text, err := os.ReadFile(block.Path(args[1]))
-				etcd.Username, etcd.Password = args[0], strings.TrimRight(strings.TrimPrefix(string(text), "\ufeff"), "\r\n")
-				if err == nil && etcd.Password == "" {
-					err = fmt.Errorf("%s holds no password", args[1])
-				}
+			"credentials": {Usage: "USER PASSWORD_FILE", Parse: func(args []string) (err error) {
+				etcd.Username = args[0]
+				etcd.Password, err = textfile.ReadSecret(block.Path(args[1]))
 				return err
 			}},
 			"replica": {Usage: "NAME", Parse: func(args []string) error {
@@ -60,14 +56,14 @@ func etcdOption(block *host.Block) host.Option {
 func clientTLS(block *host.Block, args []string) (config *tls.Config, err error) {
 	config = &tls.Config{MinVersion: tls.VersionTLS12}
 	if len(args)%2 == 1 {
-		if config.RootCAs, err = webhook.ReadRoots(block.Path(args[len(args)-1])); err != nil {
+		if config.RootCAs, err = textfile.ReadRoots(block.Path(args[len(args)-1])); err != nil {
 			return nil, err
 		}
 	}
 	if len(args) >= 2 {
 		// Read for each connection, so that a renewed certificate needs no restart.
 		config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
-			certificate, err := tls.LoadX509KeyPair(block.Path(args[0]), block.Path(args[1]))
+			certificate, err := textfile.ReadKeyPair(block.Path(args[0]), block.Path(args[1]))
 			return &certificate, err
 		}
 		_, err = config.GetClientCertificate(nil)

@@ -1,4 +1,4 @@
-package zonefile
+package textfile
 
 import (
 	"bufio"
@@ -10,7 +10,8 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
-const utf8BOM = "\xef\xbb\xbf"
+// BOM is the byte-order mark in UTF-8.
+const BOM = "\xef\xbb\xbf"
 
 // Decode returns the text of a file that a person saved: without a byte-order
 // mark, UTF-16 and UTF-32 turned into UTF-8, and CRLF and CR into LF. Other
@@ -57,8 +58,8 @@ func toUTF8(r io.Reader) (io.Reader, error) {
 	if wide := wideEncoding(head); wide != nil {
 		return wide.NewDecoder().Reader(buffered), nil
 	}
-	if bytes.HasPrefix(head, []byte(utf8BOM)) {
-		if _, err := buffered.Discard(len(utf8BOM)); err != nil {
+	if bytes.HasPrefix(head, []byte(BOM)) {
+		if _, err := buffered.Discard(len(BOM)); err != nil {
 			return nil, err
 		}
 	}
