@@ -154,7 +154,7 @@ func (s *Store) catchUp(seen state) error {
 	s.mu.Unlock()
 	if usable {
 		err := s.replayLog(seen.head)
-		if errors.Is(err, store.ErrDamaged) {
+		if errors.Is(err, store.ErrDamaged) || errors.Is(err, store.ErrRemoved) || errors.Is(err, store.ErrUncertain) {
 			s.noteDamage(err)
 		} else if !errors.Is(err, errGone) {
 			return err

@@ -2,6 +2,7 @@ package etcdstore
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -204,6 +205,22 @@ func TestADamagedCopyIsRebuilt(t *testing.T) {
 	if get(t, s, "k") != precious {
 		t.Error("the value is not back")
 	}
+}
+
+func TestARemovedCopyIsRebuilt(t *testing.T) {
+	t.Parallel()
+	endpoints := testbed.StartEtcd(t, 1).Endpoints()
+	config := configFor(t, "a", endpoints...)
+	s, other := start(t, config, patient), start(t, configFor(t, "b", endpoints...), patient)
+	path := filepath.Join(config.Dir, CopyName)
+	must(t, os.Remove(path))
+	must(t, other.UpdateUnfenced(put("k", "later")))
+	testbed.Eventually(t, func() error {
+		if got := get(t, s, "k"); got != "later" {
+			return fmt.Errorf("the value is %q", got)
+		}
+		return present(path)
+	})
 }
 
 func TestRunsTellALagFromAFork(t *testing.T) {

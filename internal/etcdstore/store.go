@@ -109,7 +109,11 @@ func (s *Store) start() error {
 	}
 	err = s.refresh()
 	if fresh && errors.Is(err, errEmpty) && !s.tuning.existing {
-		if err = s.create(s.ctx, nil); err == nil || errors.Is(err, errOccupied) {
+		if err = s.create(s.ctx, nil); err == nil {
+			s.config.Log.Warningf("etcd held nothing under %s, so this replica begins a new fleet, with new keys. "+
+				"If there should have been one, stop it and check the endpoints and the prefix", s.prefix)
+		}
+		if err == nil || errors.Is(err, errOccupied) {
 			err = s.refresh()
 		}
 	}

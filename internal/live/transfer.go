@@ -29,9 +29,11 @@ func (z *Zone) Transfer(serial uint32) iter.Seq[[]dns.RR] {
 		return batches
 	default:
 		steps, err := z.disk.stepsSince(serial, z.transfers.journalBytes.Load())
+		// A step can be read a moment before it is known to be on disk.
+		steps = slices.DeleteFunc(steps, func(step zone.Diff) bool { return !zone.SerialAfter(own, serialBefore(step)) })
 		if err != nil {
 			z.log.Errorf("Zone %s: cannot read the journal, so the whole zone is sent: %v", z.origin, err)
-		} else if steps != nil {
+		} else if len(steps) > 0 {
 			batches, kind = z.incremental(steps), Incremental
 		}
 	}

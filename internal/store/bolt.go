@@ -10,6 +10,7 @@ import (
 	"os"
 	"runtime/debug"
 	"sync"
+	"sync/atomic"
 
 	bolt "go.etcd.io/bbolt"
 )
@@ -51,6 +52,8 @@ type embedded struct {
 	// broken is why no more can be written: the file, or bbolt's account of its
 	// free pages, may differ from what callers were told.
 	broken error
+	// unsure is set once readers would see a transaction that may not be on disk.
+	unsure atomic.Pointer[error]
 }
 
 // reportDamage turns the panics with which bbolt meets a bad page into an error.
@@ -67,6 +70,9 @@ func guarded(work func() error) (err error) {
 }
 
 func (e *embedded) View(read func(Reader) error) error {
+	if unsure := e.unsure.Load(); unsure != nil {
+		return *unsure
+	}
 	err := guarded(func() error {
 		return e.db.View(func(tx *bolt.Tx) error { return read(&boltTx{tx: tx}) })
 	})
@@ -108,7 +114,7 @@ func (e *embedded) commit(writer *boltTx) error {
 		return e.broken
 	}
 	if now, err := os.Stat(e.db.Path()); err != nil || !os.SameFile(now, e.file) {
-		return fmt.Errorf("%s was removed or replaced, so a restart would lose what is written now", e.db.Path())
+		return fmt.Errorf("%s %w, so a restart would lose what is written now", e.db.Path(), ErrRemoved)
 	}
 	tx, id := writer.tx, writer.tx.ID()
 	meta, err := tx.CreateBucketIfNotExists([]byte(MetaTable))
@@ -123,9 +129,16 @@ func (e *embedded) commit(writer *boltTx) error {
 	if err = guarded(tx.Commit); errors.Is(err, ErrDamaged) {
 		e.broken = err
 	} else if err != nil && e.shows(id) { // the last sync failed
-		e.broken = fmt.Errorf("%w, so the store takes no more until a restart: %w", ErrUncertain, err)
-		return e.broken
+		return e.doubt(err)
 	}
+	return err
+}
+
+// doubt ends all use of the file. Even a read could pass off the last write as done.
+func (e *embedded) doubt(cause error) error {
+	err := fmt.Errorf("%w, so the store is not used until a restart: %w", ErrUncertain, cause)
+	e.broken = err
+	e.unsure.Store(&err)
 	return err
 }
 

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 )
@@ -204,6 +205,22 @@ func TestNothingIsWrittenToARemovedFile(t *testing.T) {
 	must(t, os.Remove(filepath.Join(dir, FileName)))
 	if err := s.Update(func(tx Tx) error { return tx.Put("t", "key", nil) }); err == nil || !strings.Contains(err.Error(), "removed") {
 		t.Errorf("got %v", err)
+	}
+	must(t, s.Close())
+}
+
+func TestAWriteInDoubtIsNotRead(t *testing.T) {
+	t.Parallel()
+	s, err := Open(t.TempDir())
+	must(t, err)
+	must(t, s.Update(func(tx Tx) error { return tx.Put("t", "receipt", nil) }))
+	_ = s.(*embedded).doubt(syscall.EIO)
+	for _, err := range []error{
+		s.View(func(Reader) error { return nil }), s.Update(func(tx Tx) error { return tx.Put("t", "next", nil) }),
+	} {
+		if !errors.Is(err, ErrUncertain) || !errors.Is(err, syscall.EIO) {
+			t.Errorf("got %v", err)
+		}
 	}
 	must(t, s.Close())
 }

@@ -9,6 +9,9 @@ import (
 // ErrDamaged is the error for stored data that is not what was written.
 var ErrDamaged = errors.New("the store is damaged")
 
+// ErrRemoved is the error for a write to a file that is no longer where it was opened.
+var ErrRemoved = errors.New("was removed or replaced")
+
 func damaged(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", ErrDamaged, fmt.Sprintf(format, args...))
 }
