@@ -124,8 +124,11 @@ func TestLargeFleet(t *testing.T) {
 			})
 		}
 		senders.Wait()
-		fmt.Printf("at %s: median %s, 99th percentile %s; %.0f changes a second from %d senders; %d failures\n",
-			r.name, times[100], times[197], float64(25*len(keys))/time.Since(began).Seconds(), len(keys), failures.Swap(0))
+		fmt.Printf("at %s: median %s, 99th percentile %s; %.0f changes a second from %d senders\n",
+			r.name, times[100], times[197], float64(25*len(keys))/time.Since(began).Seconds(), len(keys))
+		if failed := failures.Swap(0); failed > 0 {
+			t.Errorf("%d changes failed at %s", failed, r.name)
+		}
 	}
 	last := int(tag.Add(1))
 	l.stage("after the changes", func() bool { return a.takes(keys[0], last) })

@@ -9,6 +9,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/zonecut/zonecut/internal/admin"
 	"github.com/zonecut/zonecut/internal/audit"
 	"github.com/zonecut/zonecut/internal/dnskey"
 	"github.com/zonecut/zonecut/internal/testbed"
@@ -97,6 +98,26 @@ func TestFleetBootstrapsKeysThroughAFollower(t *testing.T) {
 		sendRaw(t, "tcp", r.updates, early).want(t, dns.RcodeBadKey, "not known")
 	}
 	follower.awaitDS()
+}
+
+func TestAMessageThatOnlyAFollowerRefusedUndoesNothing(t *testing.T) {
+	t.Parallel()
+	f, key := newFleetLab(t, 1, 2, fleetZone), looseKey(t, "child.example.")
+	leader, follower := f.start().pair()
+	early := key.sign(t, setDS(7)...)
+	follower.link.Cut()
+	testbed.Eventually(t, func() error {
+		if jsonOf[admin.Fleet](follower.operator(), "fleet").Trouble == "" {
+			return errors.New("the follower has not noticed that it is cut off")
+		}
+		return nil
+	})
+	sendRaw(t, "tcp", follower.updates, early).want(t, dns.RcodeBadKey, "not known")
+	follower.link.Restore()
+	leader.operator().says("", "keys", "add", key.path+".key")
+	follower.asParent().awaitKeyState(key, rr.KeyStateTrusted, "")
+	follower.send(key, dns.RcodeSuccess, "", setDS(8)...)
+	sendRaw(t, "tcp", leader.updates, early).want(t, dns.RcodeBadKey, "not known")
 }
 
 func TestFleetHandsOnTheWebhooksQueue(t *testing.T) {

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"net/netip"
 	"strings"
 	"sync"
 	"testing"
@@ -225,26 +226,49 @@ func TestStrangersAreLimited(t *testing.T) {
 		a, elect := e.replica(t)
 		b, _ := e.replica(t)
 		release := make(chan struct{})
-		answer := func(context.Context, int) int { <-release; return 0 }
-		NewTopic(a, "n", answer).Open()
+		answer := func(context.Context, string) int { <-release; return 0 }
+		topics := map[string]*Topic[string, int]{}
+		for _, name := range []string{"update one.", "update two.", "notify one."} {
+			NewTopic(a, name, answer).Open()
+			topics[name] = NewTopic(b, name, answer)
+		}
 		elect()
-		topic, passed := NewTopic(b, "n", answer), 0
-		for range StrangersAtOnce {
-			go topic.AskForStranger(t.Context(), 0) //nolint:errcheck // they only take the places
+		topic := topics["update one."]
+		from := func(host byte, stream bool) Stranger {
+			return Stranger{netip.AddrFrom4([4]byte{127, 0, 0, host}), stream}
+		}
+		for range strangersAtOnce {
+			go topic.AskForStranger(t.Context(), from(1, false), "") //nolint:errcheck // they only take the places
 		}
 		synctest.Wait()
-		if _, err := topic.AskForStranger(t.Context(), 0); !errors.Is(err, ErrBusy) {
+		if _, err := topic.AskForStranger(t.Context(), from(2, false), ""); !errors.Is(err, ErrBusy) {
 			t.Errorf("one too many at once: %v", err)
 		}
 		close(release)
-		time.Sleep(time.Second)
-		for range 2 * StrangersPerSecond {
-			if _, err := topic.AskForStranger(t.Context(), 0); err == nil {
-				passed++
+		time.Sleep(strangerBurst)
+		for i, c := range []struct {
+			topic      string
+			from       Stranger
+			size, want int
+		}{
+			{"update one.", from(1, false), 0, 256},
+			{"update one.", from(2, false), 0, 256},
+			{"update two.", from(3, false), 0, 0},
+			{"update one.", from(1, true), 60 << 10, 4},
+			{"notify one.", from(1, false), 0, 256},
+		} {
+			passed := 0
+			for range 300 {
+				if _, err := topics[c.topic].AskForStranger(t.Context(), c.from, strings.Repeat("x", c.size)); err == nil {
+					passed++
+				}
+			}
+			if passed != c.want {
+				t.Errorf("flood %d: %d requests passed, want %d", i, passed, c.want)
 			}
 		}
-		if _, err := topic.Ask(t.Context(), 0); err != nil || passed != StrangersPerSecond {
-			t.Errorf("%d strangers passed in a second, and then a child got %v", passed, err)
+		if _, err := topic.Ask(t.Context(), ""); err != nil {
+			t.Errorf("after the floods a child got %v", err)
 		}
 	})
 }
@@ -252,12 +276,12 @@ func TestStrangersAreLimited(t *testing.T) {
 func TestHTTPIsPassedOnWithoutCredentials(t *testing.T) {
 	answer := AnswerHTTP(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.WriteHeader(http.StatusTeapot)
-		_, _ = io.Copy(w, io.MultiReader(strings.NewReader(r.URL.RawQuery+r.Header.Get("Authorization")+" "), r.Body))
+		_, _ = io.Copy(w, io.MultiReader(strings.NewReader(r.URL.Path+r.URL.RawQuery+r.Header.Get("Authorization")+" "), r.Body))
 	}))
-	r, w := httptest.NewRequest(http.MethodPost, "/path?q=1", strings.NewReader("body")), httptest.NewRecorder()
+	r, w := httptest.NewRequest(http.MethodPost, "//a/path?q=1", strings.NewReader("body")), httptest.NewRecorder()
 	r.Header.Set("Authorization", "Bearer secret")
 	request, err := ReadHTTP(w, r)
-	if answer(t.Context(), request).Send(w); err != nil || w.Code != http.StatusTeapot || w.Body.String() != "q=1 body" {
+	if answer(t.Context(), request).Send(w); err != nil || w.Code != http.StatusTeapot || w.Body.String() != "//a/pathq=1 body" {
 		t.Errorf("got %d %q, %v", w.Code, w.Body, err)
 	}
 	if _, err := ReadHTTP(w, httptest.NewRequest(http.MethodPost, "/", strings.NewReader(strings.Repeat("x", maxHTTPBody+1)))); err == nil {

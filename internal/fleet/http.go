@@ -57,7 +57,8 @@ func ReadHTTP(w http.ResponseWriter, r *http.Request) (HTTPRequest, error) {
 func AnswerHTTP(handler http.Handler) func(context.Context, HTTPRequest) HTTPReply {
 	return func(ctx context.Context, passed HTTPRequest) HTTPReply {
 		w := newRecorder()
-		r, err := http.NewRequestWithContext(ctx, passed.Method, passed.URL, bytes.NewReader(passed.Body))
+		// Without a host before it, the path //a/b would become /b, which the other replica has not screened.
+		r, err := http.NewRequestWithContext(ctx, passed.Method, "http://leader"+passed.URL, bytes.NewReader(passed.Body))
 		if err != nil {
 			http.Error(w, err.Error(), http.StatusBadRequest)
 			return w.reply()

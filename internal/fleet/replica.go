@@ -50,6 +50,8 @@ type Replica struct {
 	term    *term
 	begun   chan struct{}
 	answers map[string]*answerer
+
+	strangers strangers
 }
 
 type term struct {
@@ -60,6 +62,7 @@ type term struct {
 // New returns a replica that follows until it is started.
 func New(shared store.Shared, log clog.P) *Replica {
 	r := &Replica{store: shared, log: log, begun: make(chan struct{}), answers: map[string]*answerer{}}
+	r.strangers.lanes = map[lane]*allowance{}
 	r.life, r.end = context.WithCancel(context.Background())
 	return r
 }

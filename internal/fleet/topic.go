@@ -7,20 +7,7 @@ import (
 	"fmt"
 	"runtime/debug"
 	"time"
-
-	"golang.org/x/sync/semaphore"
-	"golang.org/x/time/rate"
 )
-
-// Each request that is passed on is written to the store. Of those that anyone
-// can send, a topic passes on so many a second, and so many at once.
-const (
-	StrangersPerSecond = 100
-	StrangersAtOnce    = 16
-)
-
-// ErrBusy is the error for a stranger's request that is over those limits.
-var ErrBusy = fmt.Errorf("this replica is at its limit of passing on %d such requests a second, and %d at once", StrangersPerSecond, StrangersAtOnce)
 
 // Topic is a kind of request that only the leader can answer. Both types travel
 // as JSON. A nil *Topic is that of a server on its own.
@@ -28,17 +15,12 @@ type Topic[Request, Reply any] struct {
 	replica *Replica
 	name    string
 	answer  func(context.Context, Request) Reply
-
-	pace  *rate.Limiter
-	slots *semaphore.Weighted
 }
 
-// NewTopic returns a topic whose name is the same at every replica.
+// NewTopic returns a topic whose name is the same at every replica. The first
+// word of that is its kind.
 func NewTopic[Request, Reply any](replica *Replica, name string, answer func(context.Context, Request) Reply) *Topic[Request, Reply] {
-	return &Topic[Request, Reply]{
-		replica: replica, name: name, answer: answer,
-		pace: rate.NewLimiter(StrangersPerSecond, StrangersPerSecond), slots: semaphore.NewWeighted(StrangersAtOnce),
-	}
+	return &Topic[Request, Reply]{replica: replica, name: name, answer: answer}
 }
 
 type answerer struct {
@@ -130,33 +112,27 @@ func (t *Topic[Request, Reply]) Enter(ctx context.Context) (within context.Conte
 }
 
 // Ask returns the leader's reply, be that this replica or another.
-func (t *Topic[Request, Reply]) Ask(ctx context.Context, request Request) (Reply, error) {
+func (t *Topic[Request, Reply]) Ask(ctx context.Context, request Request) (reply Reply, err error) {
 	if within, leave, leading := t.Enter(ctx); leading {
 		defer leave()
 		return t.answer(within, request), nil
 	}
-	return t.pass(ctx, request)
-}
-
-// AskForStranger is Ask for a request that anyone may have sent.
-func (t *Topic[Request, Reply]) AskForStranger(ctx context.Context, request Request) (reply Reply, err error) {
-	if within, leave, leading := t.Enter(ctx); leading {
-		defer leave()
-		return t.answer(within, request), nil
-	}
-	if !t.pace.Allow() || !t.slots.TryAcquire(1) {
-		return reply, ErrBusy
-	}
-	defer t.slots.Release(1)
-	return t.pass(ctx, request)
-}
-
-func (t *Topic[Request, Reply]) pass(ctx context.Context, request Request) (reply Reply, err error) {
-	content, err := json.Marshal(request)
+	message, err := t.pack(request)
 	if err != nil {
 		return reply, err
 	}
-	message, _ := json.Marshal(envelope{Topic: t.name, Content: content}) // its content is JSON already
+	return t.pass(ctx, message)
+}
+
+func (t *Topic[Request, Reply]) pack(request Request) ([]byte, error) {
+	content, err := json.Marshal(request)
+	if err != nil {
+		return nil, err
+	}
+	return json.Marshal(envelope{Topic: t.name, Content: content})
+}
+
+func (t *Topic[Request, Reply]) pass(ctx context.Context, message []byte) (reply Reply, err error) {
 	var answer envelope
 	for again := true; again; again = answer.Untouched && ctx.Err() == nil {
 		replied, err := t.replica.store.Ask(ctx, message)

@@ -38,7 +38,10 @@ func New[K comparable](perSecond float64, burst, maxKeys int) *Limiter[K] {
 }
 
 // Allow reports whether key may have an event at now, and if so counts it.
-func (l *Limiter[K]) Allow(key K, now time.Time) bool {
+func (l *Limiter[K]) Allow(key K, now time.Time) bool { return l.AllowN(key, now, 1) }
+
+// AllowN is Allow for several events, all or none.
+func (l *Limiter[K]) AllowN(key K, now time.Time, events int) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	b, known := l.buckets.Get(key)
@@ -51,8 +54,8 @@ func (l *Limiter[K]) Allow(key K, now time.Time) bool {
 		b.tokens = min(l.burst, b.tokens+now.Sub(b.filled).Seconds()*l.perSecond)
 		b.filled = now
 	}
-	if b.tokens >= 1 {
-		b.tokens--
+	if b.tokens >= float64(events) {
+		b.tokens -= float64(events)
 		return true
 	}
 	return false

@@ -3,7 +3,6 @@ package receiver
 import (
 	"errors"
 	"maps"
-	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -45,16 +44,6 @@ type Memory struct {
 	// not trusted. Anyone can cause those, so they reach the disk only with the
 	// signer's next authentic message, which is the first that they could undo.
 	early *simplelru.LRU[dnsname.Name, []earlyMessage]
-}
-
-const (
-	maxEarlySigners  = 2048
-	maxEarlyMessages = 32
-)
-
-type earlyMessage struct {
-	identity
-	reply
 }
 
 // NewMemory returns a zone's memory in a store.
@@ -99,24 +88,6 @@ type reply struct {
 
 func (m *Memory) replyKey(sent identity) string {
 	return m.prefix + store.NumberKey(uint64(sent.expiration)) + string(sent.digest[:])
-}
-
-// noteEarly keeps a message that was refused for the state of its key from
-// being played in once the key is trusted.
-func (m *Memory) noteEarly(sent identity, given reply) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	known, _ := m.early.Get(sent.signer)
-	if !slices.ContainsFunc(known, func(e earlyMessage) bool { return e.digest == sent.digest }) {
-		m.early.Add(sent.signer, append(slices.Clone(known[max(0, len(known)+1-maxEarlyMessages):]), earlyMessage{sent, given}))
-	}
-}
-
-func (m *Memory) earlyOf(signer dnsname.Name) []earlyMessage {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	known, _ := m.early.Peek(signer)
-	return known
 }
 
 func turnedAway(child dnsname.Name) error {
@@ -171,7 +142,7 @@ func (m *Memory) remember(sent identity, given reply) store.Write {
 	early := m.earlyOf(sent.signer)
 	return func(tx store.Tx) error {
 		for _, e := range early {
-			if e.expiration >= given.At-int64(MaxSkew/time.Second) {
+			if e.current(given.At) {
 				if err := m.putFirst(tx, e.identity, e.reply); err != nil {
 					return err
 				}

@@ -81,6 +81,8 @@ type Message struct {
 	Stream bool
 	// Inquiry tells the leader that it is no UPDATE.
 	Inquiry bool
+	// Early tells the leader what a follower refused of this signer's before its key was trusted.
+	Early []EarlyRefusal
 }
 
 // Result sums up a Verdict, for metrics.

@@ -23,8 +23,11 @@ func (r *Receiver) Relayed(ctx context.Context, message Message) Verdict {
 	if message.Inquiry {
 		return r.inquire(ctx, message, r.Now())
 	}
+	r.Memory.takeOver(message.Early)
 	return r.judge(ctx, message, r.Now())
 }
+
+func (m Message) stranger() fleet.Stranger { return fleet.Stranger{Source: m.Source, Stream: m.Stream} }
 
 // relay is a follower's part. It never accepts a message, but turns down what it
 // can, so that forgeries and replays cost the fleet's store nothing.
@@ -39,16 +42,19 @@ func (r *Receiver) relay(ctx context.Context, message Message, now time.Time) Ve
 	}
 	if x.key = signer.key; err != nil || signer.rank != rankTrusted {
 		// The leader may know the key, and must know the message before it trusts the key.
-		verdict, failure := r.Relay.AskForStranger(ctx, message)
+		verdict, failure := r.Relay.AskForStranger(ctx, message.stranger(), message)
 		switch {
 		case failure == nil:
 			return verdict
 		case err != nil:
 			return x.with(Unauthenticated, err)
 		case errors.Is(failure, fleet.ErrBusy):
-			return x.with(Limited, delegation.Refuse("%v; try again later", failure).WithEDE(dns.ExtendedErrorCodeBlocked))
+			verdict = x.with(Limited, delegation.Refuse("%v; try again later", failure).WithEDE(dns.ExtendedErrorCodeBlocked))
+		default:
+			verdict = x.unreached(failure)
 		}
-		return x.unreached(failure)
+		r.Memory.noteEarly(x.sent, reply{At: now.Unix(), Refusal: verdict.Refusal})
+		return verdict
 	}
 	if signer.registrar {
 		if child, err := r.sponsored(x); err == nil {
@@ -68,9 +74,14 @@ func (r *Receiver) relayAuthentic(ctx context.Context, x *exchange) Verdict {
 	if !r.child.Allow(x.sent.account, x.At) {
 		return x.with(Limited, r.Memory.turnAway(x.sent))
 	}
-	if r.Memory.unsavedFloor(x.sent.account) != 0 { // no replica may take the failed message after this one
-		r.Memory.SaveFloors()
+	// No replica may take, after this message, one that has failed here.
+	if r.Memory.unsavedFloor(x.sent.account) != 0 {
+		if r.Memory.SaveFloors(); r.Memory.unsavedFloor(x.sent.account) != 0 {
+			r.Memory.forbid(x.sent)
+			return x.unreached(errors.New("an earlier failure cannot be recorded"))
+		}
 	}
+	x.Early = r.Memory.handOver(x.Signer, x.At)
 	verdict, err := r.Relay.Ask(ctx, x.Message)
 	// The next leader knows what the last one did with it.
 	for errors.Is(err, store.ErrUncertain) && ctx.Err() == nil {
@@ -96,7 +107,7 @@ func (r *Receiver) relayInquiry(ctx context.Context, message Message, now time.T
 		return r.inquire(ctx, message, now) // which says why, and reads nothing
 	}
 	message.Inquiry = true
-	verdict, err := r.Relay.AskForStranger(ctx, message)
+	verdict, err := r.Relay.AskForStranger(ctx, message.stranger(), message)
 	if err != nil {
 		return tryAgain(signed, tag, now, err)
 	}

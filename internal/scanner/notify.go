@@ -45,7 +45,7 @@ func KindOf(message *dns.Msg) (Kind, bool) {
 
 // Notify takes a message for which KindOf holds, by RFC 9859 sections 4.3 and 5.
 // It returns the reply, or nil for none, without waiting for the look.
-func (s *Scanner) Notify(ctx context.Context, message *dns.Msg, source netip.Addr) (*dns.Msg, Reception) {
+func (s *Scanner) Notify(ctx context.Context, message *dns.Msg, source netip.Addr, stream bool) (*dns.Msg, Reception) {
 	kind, _ := KindOf(message)
 	child, err := dnsname.Parse(message.Question[0].Name)
 	if err != nil || len(message.Question) > 1 || slices.ContainsFunc(message.Answer, func(record dns.RR) bool {
@@ -63,7 +63,7 @@ func (s *Scanner) Notify(ctx context.Context, message *dns.Msg, source netip.Add
 	}
 	n, receipt := Notification{child, kind, agentOf(message), source}, Receipt{Reception: SourceLimited}
 	if s.inbox.sources.Allow(ratelimit.SourceKey(source), s.now()) {
-		receipt = s.deliver(ctx, n)
+		receipt = s.deliver(ctx, n, stream)
 	} else {
 		s.reportLimited(n)
 	}

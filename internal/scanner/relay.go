@@ -31,13 +31,13 @@ type Receipt struct {
 }
 
 // deliver has the fleet's leader take a notification.
-func (s *Scanner) deliver(ctx context.Context, n Notification) Receipt {
+func (s *Scanner) deliver(ctx context.Context, n Notification, stream bool) Receipt {
 	if s.Relay == nil {
 		return s.Take(ctx, n)
 	}
 	ctx, cancel := context.WithTimeout(ctx, relayPatience)
 	defer cancel()
-	receipt, err := s.Relay.AskForStranger(ctx, n)
+	receipt, err := s.Relay.AskForStranger(ctx, fleet.Stranger{Source: n.Source, Stream: stream}, n)
 	switch {
 	case errors.Is(err, fleet.ErrBusy):
 		return Receipt{QueueFull, &delegation.Refusal{EDE: dns.ExtendedErrorCodeBlocked, Reason: "rate limited: " + err.Error()}}

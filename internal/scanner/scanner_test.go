@@ -399,7 +399,7 @@ func TestANotificationAboutTwoChildrenIsDiscarded(t *testing.T) {
 			{Question: []dns.Question{own}, Answer: []dns.RR{wire.Opaque(other.Name, dns.TypeCDS, 0, "")}},
 		} {
 			message.Opcode = dns.OpcodeNotify
-			if reply, got := w.Notify(w.t.Context(), message, sender); reply != nil || got != Discarded {
+			if reply, got := w.Notify(w.t.Context(), message, sender, false); reply != nil || got != Discarded {
 				w.t.Errorf("%s, and the reply %v", got, reply)
 			}
 		}

@@ -146,7 +146,7 @@ func (w *world) notify(child dnsname.Name, agent string) (*dns.Msg, Reception) {
 	if message.Question[0].Qtype = dns.TypeCDS; agent != "" {
 		message.IsEdns0().Option = []dns.EDNS0{&dns.EDNS0_REPORTING{Code: dns.EDNS0REPORTING, AgentDomain: agent}}
 	}
-	return w.Notify(w.t.Context(), message, sender)
+	return w.Notify(w.t.Context(), message, sender, false)
 }
 
 func (w *world) count(child dnsname.Name) int {

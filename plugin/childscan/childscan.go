@@ -30,15 +30,6 @@ var _ host.Offerer = (*ChildScan)(nil)
 // Name implements plugin.Handler.
 func (*ChildScan) Name() string { return pluginName }
 
-// Scanners lists the block's scanners, for the admin API. It is for the Load stage and later.
-func (c *ChildScan) Scanners() []*scanner.Scanner {
-	var all []*scanner.Scanner
-	for _, s := range c.services {
-		all = append(all, s.scanner)
-	}
-	return all
-}
-
 // Interest implements host.Service.
 func (s *service) Interest(message *dns.Msg) host.Interest {
 	if _, ours := scanner.KindOf(message); !ours {
@@ -68,7 +59,7 @@ func (c *ChildScan) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.M
 	}
 	if exchange := host.ExchangeOf(ctx); exchange != nil {
 		if s, ok := exchange.For.(*service); ok {
-			reply, reception := s.scanner.Notify(ctx, r, exchange.Source)
+			reply, reception := s.scanner.Notify(ctx, r, exchange.Source, exchange.Stream)
 			s.received(exchange.Source.String(), r, reception)
 			if reply == nil {
 				return dns.RcodeSuccess, nil

@@ -36,7 +36,7 @@ func (l *links) serve(ctx context.Context, exchange *host.Exchange, w dns.Respon
 	}
 	ctx, cancel := context.WithTimeout(ctx, relayPatience)
 	defer cancel()
-	sealed, err := l.overDNS.AskForStranger(ctx, peerMessage{exchange.Wire, exchange.Source})
+	sealed, err := l.overDNS.AskForStranger(ctx, fleet.Stranger{Source: exchange.Source, Stream: true}, peerMessage{exchange.Wire, exchange.Source})
 	if err = errors.Join(err, response.Unpack(sealed)); err != nil {
 		return dns.RcodeServerFailure, nil //nolint:nilerr // the peer tries again, and the store logs its own trouble
 	}
@@ -69,7 +69,8 @@ func (l *links) serveAPI(w http.ResponseWriter, r *http.Request) {
 	var reply fleet.HTTPReply
 	request, err := fleet.ReadHTTP(w, r)
 	if err == nil {
-		reply, err = l.overAPI.AskForStranger(ctx, request)
+		from, _ := netip.ParseAddrPort(r.RemoteAddr) // net/http wrote it
+		reply, err = l.overAPI.AskForStranger(ctx, fleet.Stranger{Source: from.Addr(), Stream: true}, request)
 	}
 	if err != nil {
 		w.Header().Set("Connection", "close")

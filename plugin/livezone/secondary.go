@@ -58,7 +58,7 @@ func (l *LiveZone) serveNotify(ctx context.Context, state request.Request, secon
 		reply.Rcode = dns.RcodeNotAuth
 	case err != nil || !secondary.Config.Secondary.Hears(from, key):
 		reply.Rcode = dns.RcodeRefused
-	case !l.passOn(ctx, secondary.Zone, notice{from, key}):
+	case !l.passOn(ctx, secondary.Zone, notice{from, key}, state.Proto() == "tcp"):
 		reply.Rcode = dns.RcodeServerFailure
 	default:
 		reply.Authoritative = true
@@ -86,9 +86,9 @@ func relayNotices(block *host.Block, z *live.Zone) *noticeTopic {
 	return host.Relay(block, "secondary "+z.Origin().String(), func(_ context.Context, n notice) bool { return z.Notified(n.From, n.Key) })
 }
 
-func (l *LiveZone) passOn(ctx context.Context, z *live.Zone, n notice) (taken bool) {
+func (l *LiveZone) passOn(ctx context.Context, z *live.Zone, n notice, stream bool) (taken bool) {
 	ctx, cancel := context.WithTimeout(ctx, noticePatience)
 	defer cancel()
-	taken, err := l.notices[z].AskForStranger(ctx, n)
+	taken, err := l.notices[z].AskForStranger(ctx, fleet.Stranger{Source: n.From, Stream: stream}, n)
 	return taken && err == nil
 }
