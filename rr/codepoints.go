@@ -35,11 +35,10 @@ const (
 	SVCBInterval  dns.SVCBKey = 65290
 )
 
-// EDNS options. All but Report-Channel (RFC 9567) are provisional.
+// EDNS options. Both are provisional.
 const (
-	OptionReportChannel uint16 = 18
-	OptionKeyState      uint16 = 65002
-	OptionMultiSigner   uint16 = 65006
+	OptionKeyState    uint16 = 65002
+	OptionMultiSigner uint16 = 65006
 )
 
 // States in a KeyState option (draft-berra-dnsop-keystate-03). All are provisional.

@@ -17,11 +17,16 @@ func (b *Block) PathOption(usage string, into *string) Option {
 	return Option{Usage: usage, Parse: func(args []string) error { *into = b.Path(args[0]); return nil }}
 }
 
-// Duration is an option with a duration that is at least least.
+// longestDuration keeps any sum of durations from overflowing.
+const longestDuration = 10 * 365 * 24 * time.Hour
+
+// Duration is an option with a duration from least to ten years.
 func Duration(into *time.Duration, least time.Duration) Option {
 	return Option{Usage: "DURATION", Parse: func(args []string) (err error) {
 		if *into, err = ParseDuration(args[0]); err == nil && *into < least {
 			err = fmt.Errorf("%s is less than %s", args[0], least)
+		} else if *into > longestDuration {
+			err = fmt.Errorf("%s is more than ten years", args[0])
 		}
 		return err
 	}}

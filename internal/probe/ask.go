@@ -104,18 +104,3 @@ func classify(addr netip.Addr, reply *dns.Msg, err error) error {
 	}
 	return failure
 }
-
-// Reply is what Ask returned for one server.
-type Reply struct {
-	Server Server
-	Msg    *dns.Msg
-	Err    error
-}
-
-// AskAll puts one question to all servers at once.
-func (p *Prober) AskAll(ctx context.Context, servers []Server, name dnsname.Name, qtype uint16, opts Options) []Reply {
-	return Each(servers, func(server Server) Reply {
-		msg, err := p.Ask(ctx, server.Addr, name, qtype, opts)
-		return Reply{server, msg, err}
-	})
-}

@@ -144,8 +144,11 @@ func TestViewProvesDataAndAbsence(t *testing.T) {
 	if _, err := view.Get(t.Context(), child, dns.TypeTXT); !errors.Is(err, validate.ErrBogus) {
 		t.Errorf("with the answer stripped: %v", err)
 	}
-	replies := p.AskAll(t.Context(), []Server{{Addr: first}, {Addr: first.Next()}}, child, dns.TypeSOA, Options{})
-	if StatusOf(replies[0].Err) != Answered || StatusOf(replies[1].Err) != Refusing {
-		t.Errorf("got %v", replies)
+	failures := Each([]Server{{Addr: first}, {Addr: first.Next()}}, func(server Server) error {
+		_, err := p.Ask(t.Context(), server.Addr, child, dns.TypeSOA, Options{})
+		return err
+	})
+	if StatusOf(failures[0]) != Answered || StatusOf(failures[1]) != Refusing {
+		t.Errorf("got %v", failures)
 	}
 }

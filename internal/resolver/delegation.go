@@ -35,18 +35,6 @@ type Delegation struct {
 // through a known delegation is seen only by lookups that are given the same one.
 type Known func(name dnsname.Name) (Delegation, bool)
 
-// KnownZones returns a Known for a few fixed delegations.
-func KnownZones(delegations ...Delegation) Known {
-	return func(name dnsname.Name) (deepest Delegation, found bool) {
-		for _, d := range delegations {
-			if name.Within(d.Zone) && (!found || d.Zone.Below(deepest.Zone)) {
-				deepest, found = d, true
-			}
-		}
-		return deepest, found
-	}
-}
-
 func (d Delegation) hasServers() bool { return len(d.NS) > 0 || len(d.DELEG) > 0 }
 
 func (d Delegation) via() Via {

@@ -163,7 +163,7 @@ func TestKnownDelegationsStayWithTheirCaller(t *testing.T) {
 		w.serve(otherAddr, next, w.plain("user.test.", "www A 192.0.2.66"))
 		proposed := nsAt("child.test.", "ns.child.test.", otherAddr)
 		proposed.DS = next.DS()
-		r, own := New(w.config), Options{Known: KnownZones(proposed)}
+		r, own := New(w.config), Options{Known: knownZones(proposed)}
 
 		w.expect(r, own, "www.child.test. A", "secure 192.0.2.66")
 		if w.contacted(rootAddr) {
@@ -175,8 +175,8 @@ func TestKnownDelegationsStayWithTheirCaller(t *testing.T) {
 
 		proposed.DS = []wire.Rdata{next.DS()[0][:35] + "x"}
 		proposed.DS[0] = "\x00\x00" + proposed.DS[0][2:]
-		w.expect(r, Options{Known: KnownZones(proposed)}, "www.child.test. A", "bogus: no DNSKEY of child.test. matches")
-		w.expect(r, Options{Known: KnownZones(Delegation{Zone: proposed.Zone, DS: next.DS()})}, "www.child.test. A", "bogus: but no DNSKEY")
+		w.expect(r, Options{Known: knownZones(proposed)}, "www.child.test. A", "bogus: no DNSKEY of child.test. matches")
+		w.expect(r, Options{Known: knownZones(Delegation{Zone: proposed.Zone, DS: next.DS()})}, "www.child.test. A", "bogus: but no DNSKEY")
 	})
 }
 
@@ -223,4 +223,16 @@ func FuzzReadReply(f *testing.F) {
 			t.Errorf("followed a referral to %s", child.Zone)
 		}
 	})
+}
+
+// knownZones returns a Known for a few fixed delegations.
+func knownZones(delegations ...Delegation) Known {
+	return func(name dnsname.Name) (deepest Delegation, found bool) {
+		for _, d := range delegations {
+			if name.Within(d.Zone) && (!found || d.Zone.Below(deepest.Zone)) {
+				deepest, found = d, true
+			}
+		}
+		return deepest, found
+	}
 }

@@ -85,18 +85,6 @@ func parse(c *caddy.Controller) (*service, error) {
 	return s, nil
 }
 
-// longest bounds the durations, so that no sum of them overflows.
-const longest = 10 * 365 * 24 * time.Hour
-
-func duration(into *time.Duration, least time.Duration) host.Option {
-	return host.Option{Usage: "DURATION", Parse: func(args []string) error {
-		if err := host.Duration(into, least).Parse(args); err != nil || *into <= longest {
-			return err
-		}
-		return fmt.Errorf("%s is more than ten years", args[0])
-	}}
-}
-
 func (s *service) options() host.Options {
 	config := &s.config
 	options := host.ListenerOptions(&s.listen, &s.limits)
@@ -108,13 +96,13 @@ func (s *service) options() host.Options {
 		if config.Interval = 0; args[0] == "never" {
 			return nil
 		}
-		return duration(&config.Interval, time.Second).Parse(args)
+		return host.Duration(&config.Interval, time.Second).Parse(args)
 	}}
-	options["notified_interval"] = duration(&config.NotifiedInterval, time.Second)
+	options["notified_interval"] = host.Duration(&config.NotifiedInterval, time.Second)
 	options["retry"] = host.Option{Usage: "DURATION...", Parse: func(args []string) (err error) {
 		config.Retries = make([]time.Duration, len(args))
 		for i := 0; err == nil && i < len(args); i++ {
-			err = duration(&config.Retries[i], 100*time.Millisecond).Parse(args[i:])
+			err = host.Duration(&config.Retries[i], 100*time.Millisecond).Parse(args[i:])
 		}
 		return err
 	}}
@@ -125,8 +113,8 @@ func (s *service) options() host.Options {
 		}
 		return err
 	}}
-	options["bootstrap_wait"] = duration(&config.Watch, time.Second)
-	options["bootstrap_pause"] = duration(&config.Pause, 0)
+	options["bootstrap_wait"] = host.Duration(&config.Watch, time.Second)
+	options["bootstrap_pause"] = host.Duration(&config.Pause, 0)
 	options["digest"] = host.Option{Usage: "sha256|sha384", Parse: func(args []string) error {
 		if config.DS.Digest = map[string]uint8{"sha256": dns.SHA256, "sha384": dns.SHA384}[args[0]]; config.DS.Digest == 0 {
 			return fmt.Errorf("%q is not one of sha256, sha384", args[0])
@@ -143,7 +131,7 @@ func (s *service) options() host.Options {
 	options["hold_csync"] = host.Flag(&config.HoldCSYNC)
 	options["concurrency"] = host.Number(&config.Concurrency, 1, 4096)
 	options["queue"] = host.Number(&config.Queue, 1, 1<<20)
-	options["timeout"] = duration(&config.Timeout, 10*time.Millisecond)
+	options["timeout"] = host.Duration(&config.Timeout, 10*time.Millisecond)
 	options["server_rate"] = host.Rate(&config.ServerRate)
 	options["source_rate"] = host.Rate(&config.SourceRate)
 	options["child_rate"] = host.Rate(&config.ChildRate)

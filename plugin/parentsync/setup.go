@@ -83,18 +83,6 @@ func parse(c *caddy.Controller, block *host.Block, args []string) (d *directive,
 	return d, nil
 }
 
-// longest bounds the durations, so that no sum of them overflows.
-const longest = 365 * 24 * time.Hour
-
-func duration(into *time.Duration, least time.Duration) host.Option {
-	return host.Option{Usage: "DURATION", Parse: func(args []string) error {
-		if err := host.Duration(into, least).Parse(args); err != nil || *into <= longest {
-			return err
-		}
-		return fmt.Errorf("%s is more than a year", args[0])
-	}}
-}
-
 func (d *directive) options(block *host.Block) host.Options {
 	config := &d.config
 	return host.Options{
@@ -148,9 +136,9 @@ func (d *directive) options(block *host.Block) host.Options {
 			return err
 		}},
 		"no_publish": host.Flag(&d.noPublish),
-		"interval":   duration(&config.Interval, time.Second),
-		"retry":      duration(&config.Retry, 100*time.Millisecond),
-		"patience":   duration(&config.Patience, 0),
+		"interval":   host.Duration(&config.Interval, time.Second),
+		"retry":      host.Duration(&config.Retry, 100*time.Millisecond),
+		"patience":   host.Duration(&config.Patience, 0),
 		"rate":       host.Rate(&d.rate),
 	}
 }
