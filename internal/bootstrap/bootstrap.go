@@ -49,7 +49,7 @@ const (
 // The rates at which offers are written to disk.
 var (
 	childWrites = ratelimit.Rate{Count: 10, Per: time.Minute}
-	totalWrites = ratelimit.Rate{Count: 500, Per: 10 * time.Second}
+	allWrites   = ratelimit.Rate{Count: 500, Per: 10 * time.Second}
 )
 
 // Config is a parent's bootstrap policy.
@@ -92,7 +92,7 @@ func NewDesk(keys *childkey.Registry) *Desk {
 	claims, _ := lru.New[[sha256.Size]byte, childkey.Offer](maxClaims) // fails only for a size below one
 	return &Desk{
 		Config: DefaultConfig(), Keys: keys, claims: claims, queue: newQueue(),
-		childWrites: ratelimit.Of[dnsname.Name](childWrites, maxOffering), totalWrites: ratelimit.Of[bool](totalWrites, 2),
+		childWrites: ratelimit.Of[dnsname.Name](childWrites, maxOffering), totalWrites: ratelimit.Of[bool](allWrites, 2),
 	}
 }
 
@@ -141,7 +141,7 @@ func (d *Desk) Offer(ctx context.Context, request Request) (childkey.Stage, erro
 }
 
 var errCrowded = delegation.Refuse("too many keys are being offered (the limits are %s for a child, %s in all, and %d children); "+
-	"try again later, or give the key to the parent's operator", childWrites, totalWrites, maxOffering).WithEDE(dns.ExtendedErrorCodeBlocked)
+	"try again later, or give the key to the parent's operator", childWrites, allWrites, maxOffering).WithEDE(dns.ExtendedErrorCodeBlocked)
 
 func (d *Desk) write(ctx context.Context, request Request, offer childkey.Offer) error {
 	if !d.childWrites.Allow(request.Child, offer.At) || !d.totalWrites.Allow(request.Stream, offer.At) {

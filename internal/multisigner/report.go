@@ -1,6 +1,7 @@
 package multisigner
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
@@ -64,6 +65,19 @@ type Report struct {
 	Lost bool `json:"lost,omitzero"`
 	// Needs lists the agents that it has no report from.
 	Needs []dnsname.Name `json:"needs,omitempty"`
+}
+
+// Reports holds the latest of each peer.
+type Reports map[dnsname.Name]Report
+
+// MarshalJSON writes the names as text. By itself encoding/json would write their
+// inner form, since they are strings, and yet read them back as text.
+func (r Reports) MarshalJSON() ([]byte, error) {
+	byText := make(map[string]Report, len(r))
+	for from, report := range r {
+		byText[from.String()] = report
+	}
+	return json.Marshal(byText)
 }
 
 func (r Report) saysTheSame(other Report) bool {

@@ -12,8 +12,8 @@ import (
 // zone that it has never seen. Methods return a new one.
 type State struct {
 	// Report is the agent's latest, and holds the plan in effect.
-	Report Report                  `json:"report"`
-	Heard  map[dnsname.Name]Report `json:"heard,omitempty"`
+	Report Report  `json:"report"`
+	Heard  Reports `json:"heard,omitempty"`
 	// Before is the plan that was left at Since.
 	Before Entries   `json:"before,omitempty"`
 	Since  time.Time `json:"since,omitzero"`
