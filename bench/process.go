@@ -20,7 +20,7 @@ const (
 	origin = "tld."
 	// While queries are counted, the server has one core and dnsperf the other.
 	serverCore, clientCore = "0", "1"
-	startWithin            = 15 * time.Minute
+	startWithin            = 5 * time.Minute
 	ticksPerSecond         = 100
 )
 

@@ -132,6 +132,7 @@ zone:
   - domain: %[4]s
     file: %[5]q
     zonefile-sync: -1
+    journal-max-usage: 4G # the first signing is one change
 %[6]s`, portOf(s.addr), workers, s.dir, origin, job.zone, signing)
 }
 

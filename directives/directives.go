@@ -19,5 +19,5 @@ func Insert() {
 			imported = append(imported, directive)
 		}
 	}
-	dnsserver.Directives = order.Place(dnsserver.Directives, imported...) //nolint:reassign // CoreDNS 1.14 has no SetDirectives
+	dnsserver.Directives = order.Place(dnsserver.Directives, imported...) // CoreDNS 1.14 has no SetDirectives
 }

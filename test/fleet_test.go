@@ -106,7 +106,9 @@ func TestFleetNeverStartsAfreshByMistake(t *testing.T) {
 	f := newFleetLab(t, 1, 1, fleetZone).start()
 	r := f.replicas[0]
 	alone := func(corefile string) string {
-		return corefile[:strings.Index(corefile, "etcd ")] + corefile[strings.Index(corefile, "checks local"):]
+		before, _, _ := strings.Cut(corefile, "etcd ")
+		_, after, _ := strings.Cut(corefile, "checks local")
+		return before + "checks local" + after
 	}
 	for want, corefile := range map[string]string{
 		"takes a restart":        strings.Replace(r.corefile(), "lease 2s", "prefix /other", 1),

@@ -87,8 +87,9 @@ func (s *troubled) testPageAccess(t *testing.T) {
 
 func (s *troubled) testPageSearch(t *testing.T) {
 	link := regexp.MustCompile(`<li><a class="name" href="(\w+)\?name=([^"]*)"`)
+	const asPasted = " Child.Example "
 	for query, want := range map[string]string{
-		" Child.Example ":   "child?name=child.example.",
+		asPasted:            "child?name=child.example.",
 		"shop.test.":        "zone?name=shop.test.",
 		"":                  "./",
 		"www.child.example": "child child.example.",

@@ -58,7 +58,7 @@ func (p loadProgress) Checking() { p.step("Checking " + p.origin.String()) }
 func loadZone(p *progress, path string, origin dnsname.Name, limit int) (*zoneload.Loaded, error) {
 	p.step("Reading " + path)
 	if info, err := os.Stat(path); err == nil {
-		p.count(inBytes, info.Size())
+		p.expect(info.Size())
 	}
 	return zoneload.Load(path, origin, zoneload.Options{Limit: limit, Progress: loadProgress{p, origin}})
 }

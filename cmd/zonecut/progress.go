@@ -27,12 +27,9 @@ type progress struct {
 	stop func()
 
 	mu          sync.Mutex
-	doing, unit string
+	doing       string
 	done, total int64
 }
-
-// inBytes is the unit that is shown as kB, MB and GB.
-const inBytes = "bytes"
 
 // startProgress shows what a command is doing, and for how long it has.
 func startProgress(cmd *cobra.Command, doing string) *progress {
@@ -96,28 +93,21 @@ func drawProgress(out io.Writer, width func() int, doing string) *progress {
 func (p *progress) step(doing string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.doing, p.unit, p.done, p.total = doing, "", 0, 0
+	p.doing, p.done, p.total = doing, 0, 0
 }
 
-// count has the present step counted in a unit, such as inBytes or "records",
-// and with a bar unless total is 0.
-func (p *progress) count(unit string, total int64) {
+// expect gives the present step a bar, which is full after so many bytes.
+func (p *progress) expect(total int64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.unit, p.total = unit, total
-}
-
-func (p *progress) add(done int64) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.done += done
+	p.total = total
 }
 
 // Write counts bytes, for io.TeeReader and io.MultiWriter.
 func (p *progress) Write(data []byte) (int, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.unit, p.done = inBytes, p.done+int64(len(data))
+	p.done += int64(len(data))
 	return len(data), nil
 }
 
@@ -133,12 +123,8 @@ func (p *progress) line(elapsed time.Duration, width int) string {
 		}
 		figures += fmt.Sprintf(" %3d%%", 100*done/p.total)
 	}
-	switch p.unit {
-	case "":
-	case inBytes:
+	if p.done > 0 || p.total > 0 {
 		figures += "  " + byteSize(p.done)
-	default:
-		figures += fmt.Sprintf("  %d %s", p.done, p.unit)
 	}
 	figures += "  " + elapsed.Truncate(time.Second).String()
 	doing := printable(p.doing)

@@ -14,9 +14,9 @@ func TestProgressLine(t *testing.T) {
 		want     string
 	}{
 		{&progress{doing: "Waiting"}, 79, "Waiting  1m1s"},
-		{&progress{doing: "Reading", unit: "records", done: 7}, 79, "Reading  7 records  1m1s"},
-		{&progress{doing: "Reading", unit: inBytes, done: 25e5, total: 1e7}, 79, "Reading  [#####               ]  25%  2.5 MB  1m1s"},
-		{&progress{doing: "Reading", unit: inBytes, done: 2e9, total: 1e9}, 40, "Reading 100%  2.00 GB  1m1s"},
+		{&progress{doing: "Reading", done: 7000}, 79, "Reading  7 kB  1m1s"},
+		{&progress{doing: "Reading", done: 25e5, total: 1e7}, 79, "Reading  [#####               ]  25%  2.5 MB  1m1s"},
+		{&progress{doing: "Reading", done: 2e9, total: 1e9}, 40, "Reading 100%  2.00 GB  1m1s"},
 		{&progress{doing: "a\x1b[2J\nb"}, 79, `a\027[2J\010b  1m1s`},
 		{&progress{doing: "Waiting for the parent"}, 20, "Waiting for...  1m1s"},
 		{&progress{doing: "Waiting"}, 2, ".."},

@@ -46,7 +46,7 @@ func restoreCommand() *cobra.Command {
 			}
 			defer func() { _ = file.Close() }()
 			if info, err := file.Stat(); err == nil {
-				progress.count(inBytes, info.Size())
+				progress.expect(info.Size())
 			}
 			from = file
 		}

@@ -35,10 +35,10 @@ func isPage(r *http.Request) bool {
 	return (r.Method == http.MethodGet || r.Method == http.MethodHead) && pages[r.URL.Path] != nil
 }
 
-// seeOther is the error for a request that another page answers.
-type seeOther string
+// redirectError is the error for a request that another page answers.
+type redirectError string
 
-func (s seeOther) Error() string { return "see " + string(s) }
+func (s redirectError) Error() string { return "see " + string(s) }
 
 func (a *API) addPages(mux *http.ServeMux) {
 	host, _ := os.Hostname() // the page does without
@@ -50,7 +50,7 @@ func (a *API) addPages(mux *http.ServeMux) {
 			ctx, cancel := context.WithTimeout(r.Context(), pagePatience)
 			defer cancel()
 			page, err := gather(a, r.WithContext(ctx))
-			if other, ok := errors.AsType[seeOther](err); ok {
+			if other, ok := errors.AsType[redirectError](err); ok {
 				w.Header().Set("Location", string(other))
 				w.WriteHeader(http.StatusSeeOther)
 				return

@@ -25,7 +25,7 @@ const (
 func (a *API) searchPage(r *http.Request) (statuspage.Page, error) {
 	query := strings.TrimSpace(r.URL.Query().Get("q"))
 	if query == "" {
-		return nil, seeOther("./")
+		return nil, redirectError("./")
 	}
 	if strings.ContainsFunc(query, func(r rune) bool { return r > unicode.MaxASCII }) {
 		if encoded, err := idna.Lookup.ToASCII(query); err == nil {
@@ -41,7 +41,7 @@ func (a *API) searchPage(r *http.Request) (statuspage.Page, error) {
 	_, hosted := zones[name]
 	if z := a.parentOf(name); z != nil {
 		if searchIn(r.Context(), &page, z, name); slices.Contains(page.Children, name) {
-			return nil, seeOther("child?name=" + url.QueryEscape(name.String()))
+			return nil, redirectError("child?name=" + url.QueryEscape(name.String()))
 		}
 		page.Undelegated = name
 	} else if !hosted {
@@ -54,7 +54,7 @@ func (a *API) searchPage(r *http.Request) (statuspage.Page, error) {
 		}
 	}
 	if hosted {
-		return nil, seeOther("zone?name=" + url.QueryEscape(name.String()))
+		return nil, redirectError("zone?name=" + url.QueryEscape(name.String()))
 	}
 	part := strings.TrimSuffix(name.String(), ".")
 	names = slices.DeleteFunc(names, func(origin dnsname.Name) bool { return !strings.Contains(origin.String(), part) })

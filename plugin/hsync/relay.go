@@ -2,7 +2,6 @@ package hsync
 
 import (
 	"context"
-	"errors"
 	"net/http"
 	"net/netip"
 	"time"
@@ -37,8 +36,8 @@ func (l *links) serve(ctx context.Context, exchange *host.Exchange, w dns.Respon
 	ctx, cancel := context.WithTimeout(ctx, relayPatience)
 	defer cancel()
 	sealed, err := l.overDNS.AskForStranger(ctx, fleet.Stranger{Source: exchange.Source, Stream: true}, peerMessage{exchange.Wire, exchange.Source})
-	if err = errors.Join(err, response.Unpack(sealed)); err != nil {
-		return dns.RcodeServerFailure, nil //nolint:nilerr // the peer tries again, and the store logs its own trouble
+	if answered := err == nil && response.Unpack(sealed) == nil; !answered {
+		return dns.RcodeServerFailure, nil // the peer tries again, and the store logs its own trouble
 	}
 	exchange.Seal = func([]byte) []byte { return sealed }
 	return dns.RcodeSuccess, w.WriteMsg(response)

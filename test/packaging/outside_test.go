@@ -58,7 +58,8 @@ func TestDelegAloneInTheWrongPlace(t *testing.T) {
 	binary := p.buildWith(only(t, lines, "root bind errors tsig acl transfer file deleg"))
 	const directives = "deleg\nfile example.zone"
 	output := newSite(t).wantRefusal(binary, directives, "wrong order")
-	if !strings.Contains(read(t, testbed.Root(t), "docs", "install.md"), output[strings.Index(output, "plugin/deleg"):]) {
+	_, message, found := strings.Cut(output, "plugin/deleg")
+	if !found || !strings.Contains(read(t, testbed.Root(t), "docs", "install.md"), "plugin/deleg"+message) {
 		t.Errorf("the manual shows another message than:\n%s", output)
 	}
 	_, advice, _ := strings.Cut(output, "build again:\n")
