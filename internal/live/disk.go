@@ -222,16 +222,18 @@ func (d disk) readHead(r store.Reader) (head, error) {
 }
 
 func (d disk) readZone(r store.Reader, h head) (*zone.Snapshot, []step, error) {
-	txn := zone.Empty(d.origin).Replace(zone.Empty(d.origin))
 	expectZone(h.Checkpoint.Bytes)
-	if err := d.readCheckpoint(r, h.Checkpoint, txn); err != nil {
+	builder := zone.NewBuilder(d.origin)
+	builder.ExpectFewChanges()
+	if err := d.readCheckpoint(r, h.Checkpoint, builder); err != nil {
 		return nil, nil, err
 	}
+	txn := zone.Empty(d.origin).Replace(builder.Snapshot())
 	history, err := d.replay(r, h, txn.Apply)
 	return txn.Snapshot(), history, err
 }
 
-func (d disk) readCheckpoint(r store.Reader, saved checkpoint, txn *zone.Txn) error {
+func (d disk) readCheckpoint(r store.Reader, saved checkpoint, into *zone.Builder) error {
 	for number := range saved.Chunks {
 		chunk, found, err := r.Get(checkpointTable, d.key(saved.Version)+store.NumberKey(number))
 		if err == nil && !found {
@@ -240,7 +242,7 @@ func (d disk) readCheckpoint(r store.Reader, saved checkpoint, txn *zone.Txn) er
 		for err == nil && chunk != "" {
 			var node zone.Node
 			if node, chunk, err = zone.CutNode(chunk); err == nil {
-				txn.Restore(node)
+				err = into.Restore(node)
 			}
 		}
 		if err != nil {

@@ -18,7 +18,8 @@ type Builder struct {
 	owner   dnsname.Name
 	pending []RRset
 	like    *Snapshot
-	slab    *slab
+	// packing has the nodes that the tree of names lacks until the zone is whole.
+	packing *pack
 	// known is set if the tree has a node at owner already.
 	known bool
 }
@@ -33,7 +34,7 @@ func NewBuilder(origin dnsname.Name) *Builder {
 func (b *Builder) ShareWith(like *Snapshot) { b.like = like }
 
 // ExpectFewChanges says that the zone will be served much as it is built, so that it can be packed tightly.
-func (b *Builder) ExpectFewChanges() { b.slab = new(slab) }
+func (b *Builder) ExpectFewChanges() { b.packing = newPack() }
 
 // Add adds a record, and returns its RRset as it was before.
 func (b *Builder) Add(name dnsname.Name, rrtype uint16, ttl uint32, rdata wire.Rdata) (RRset, error) {
@@ -44,7 +45,7 @@ func (b *Builder) Add(name dnsname.Name, rrtype uint16, ttl uint32, rdata wire.R
 	if len(b.pending) == 0 || name != b.owner || kind.hashed() != b.pending[0].hashed() {
 		b.flush()
 		b.owner = name
-		b.pending = slices.AppendSeq(b.pending, b.treeOf(kind).Node(name).Sets())
+		b.pending = slices.AppendSeq(b.pending, b.held(kind, name).Sets())
 		b.known = len(b.pending) > 0
 	}
 	at := slices.IndexFunc(b.pending, func(set RRset) bool { return set.Kind == kind })
@@ -75,22 +76,74 @@ func (b *Builder) AddRecord(record dns.RR) error {
 	return err
 }
 
+// Restore adds a node that Nodes yielded, to the tree that it came from.
+func (b *Builder) Restore(node Node) error {
+	if !node.name.Within(b.Origin()) {
+		return fmt.Errorf("%s is outside the zone %s", node.name, b.Origin())
+	}
+	b.flush()
+	for set := range node.Sets() {
+		b.put(set.Kind, node, false)
+		break
+	}
+	return nil
+}
+
+// held returns what has been added at a name, in the tree for a kind.
+func (b *Builder) held(kind Kind, name dnsname.Name) Node {
+	node := b.treeOf(kind).Node(name)
+	if node.Empty() && !kind.hashed() {
+		if packed, found := b.packing.find(name); found {
+			return packed.node()
+		}
+	}
+	return node
+}
+
 func (b *Builder) flush() {
 	if len(b.pending) > 0 {
-		kind, node := b.pending[0].Kind, NewNode(b.owner, b.pending...)
-		if b.like == nil || !b.treeOf(kind).borrow(b.like.treeOf(kind), node) {
-			into := b.slab
-			if b.known { // its records are scattered over the file, and may go on
-				into = nil
-			}
-			b.treeOf(kind).put(node, into)
-		}
+		b.put(b.pending[0].Kind, NewNode(b.owner, b.pending...), b.known)
 		b.pending = b.pending[:0]
+	}
+}
+
+// looseNodes come first, so that a small zone has no pack.
+const looseNodes = 10_000
+
+// put keeps a known node loose, since its records are scattered over the file and may go on.
+func (b *Builder) put(kind Kind, node Node, known bool) {
+	if b.packing != nil && node.Has(dns.TypeRRSIG) {
+		b.endPacking()
+	}
+	tree := b.treeOf(kind)
+	switch {
+	case b.like != nil && tree.borrow(b.like.treeOf(kind), node):
+	case b.packing != nil && !known && !kind.hashed() && tree.Len() >= looseNodes && b.packing.add(node):
+	default:
+		tree.put(node)
+	}
+}
+
+func (b *Builder) endPacking() {
+	packing := b.packing
+	if b.packing = nil; packing == nil || packing.count == 0 {
+		return
+	}
+	var large []Node
+	for node := range b.names.All() {
+		if !packing.add(node) {
+			large = append(large, node)
+		}
+	}
+	b.names = treeOn(b.Origin(), packing)
+	for _, node := range large {
+		b.names.put(node)
 	}
 }
 
 // Snapshot returns the zone so far.
 func (b *Builder) Snapshot() *Snapshot {
 	b.flush()
+	b.endPacking()
 	return snapshotOf(b.copy())
 }

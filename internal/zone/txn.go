@@ -15,8 +15,6 @@ type Txn struct {
 	base *Snapshot
 	// touched is nil once it would pass MaxTracked.
 	touched map[dnsname.Name]struct{}
-	// slab is nil unless the whole zone is new.
-	slab *slab
 }
 
 // MaxTracked is the most names whose changes a Txn lists. Past it the list
@@ -34,14 +32,11 @@ func (s *Snapshot) Edit() *Txn {
 // origin. Its changes are not tracked.
 func (s *Snapshot) Replace(with *Snapshot) *Txn {
 	txn := with.Edit()
-	txn.base, txn.touched, txn.slab = s, nil, new(slab)
+	txn.base, txn.touched = s, nil
 	return txn
 }
 
-func (c content) copy() content {
-	c.names.items, c.hashed.items = c.names.items.Copy(), c.hashed.items.Copy()
-	return c
-}
+func (c content) copy() content { return content{names: c.names.copy(), hashed: c.hashed.copy()} }
 
 // Base returns the version that the transaction started from.
 func (t *Txn) Base() *Snapshot { return t.base }
@@ -60,19 +55,11 @@ func (t *Txn) PutNode(node Node) { t.put(t.names, node) }
 // PutHashed is PutNode for the NSEC3 chain.
 func (t *Txn) PutHashed(node Node) { t.put(t.hashed, node) }
 
-// Restore stores a node that Nodes yielded in the tree that it came from.
-func (t *Txn) Restore(node Node) {
-	for set := range node.Sets() {
-		t.put(t.treeOf(set.Kind), node)
-		break
-	}
-}
-
 func (t *Txn) put(tree Tree, node Node) {
 	if !node.name.Within(t.Origin()) {
 		panic("zone: " + node.name.String() + " is outside " + t.Origin().String())
 	}
-	if tree.put(node, t.slab) == node || t.touched == nil {
+	if tree.put(node) == node || t.touched == nil {
 		return
 	}
 	if t.touched[node.name] = struct{}{}; len(t.touched) > MaxTracked {
