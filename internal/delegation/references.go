@@ -4,6 +4,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/zonecut/zonecut/internal/dnsname"
+	"github.com/zonecut/zonecut/internal/wire"
 	"github.com/zonecut/zonecut/internal/zone"
 )
 
@@ -23,8 +24,13 @@ func CountReferences(snapshot *zone.Snapshot) References {
 
 // Count adds or takes away the references of the NS RRset at owner.
 func (r References) Count(origin, owner dnsname.Name, ns zone.RRset, by int) {
-	for host := range ns.Hosts() {
-		if host.Within(origin) && (owner == origin || !host.Within(owner)) {
+	var room [dnsname.MaxWire]byte
+	suffix := wire.Rdata(origin.AppendWire(room[:0]))
+	for rdata := range ns.All() {
+		if len(rdata) < len(suffix) || rdata[len(rdata)-len(suffix):] != suffix {
+			continue // most are elsewhere, and not worth parsing
+		}
+		if host, _, err := dnsname.FromWire(string(rdata)); err == nil && host.Within(origin) && (owner == origin || !host.Within(owner)) {
 			r[host] += by
 		}
 	}

@@ -135,3 +135,18 @@ func (p *pack) search(key item) (at int, found bool) {
 		return cmp.Compare(p.item(r).name(), key.name())
 	})
 }
+
+// readAhead is how many nodes a walk has the processor fetch at a time.
+const readAhead = 32
+
+// fetch reads the start of the nodes from a place in the order on. They are
+// scattered over the slabs, and reads that do not depend on each other overlap.
+//
+//go:noinline
+func (p *pack) fetch(at int) (unused byte) {
+	for _, r := range p.order[at:min(at+readAhead, len(p.order))] {
+		slab, start := p.slabs[uint32(r)/slabBytes], int(uint32(r)%slabBytes)
+		unused += slab[start] + slab[min(start+64, len(slab)-1)]
+	}
+	return unused
+}

@@ -167,10 +167,13 @@ func (t Tree) walk(from dnsname.Name, step int, visit func(Node) bool) {
 		}
 		order = t.packed.order
 	}
-	going := true
+	going, first := true, at
 	// packedUpTo visits the packed nodes before a loose one, and skips the one that it hides.
 	packedUpTo := func(loose dnsname.Name, bounded bool) {
 		for ; going && at >= 0 && at < len(order); at += step {
+			if at-first >= readAhead && at%readAhead == 0 {
+				t.packed.fetch(at)
+			}
 			node, side := t.packed.item(order[at]).node(), -1
 			if bounded {
 				side = step * strings.Compare(string(node.name), string(loose))
