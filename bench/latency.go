@@ -29,7 +29,7 @@ func (r *run) latency(s *server, c *children, size int) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	period := 3 * r.period
+	period := r.loadPeriod()
 	updates, err := c.updates(s, int(fastest*period.Seconds()))
 	if err != nil {
 		return "", err

@@ -38,8 +38,8 @@ func main() {
 	r := &run{}
 	flag.StringVar(&r.bin, "bin", "bin", "the folder with coredns and ceiling")
 	flag.StringVar(&r.generator, "generator", "test/conformance/tld-zone", "the program that writes zones and queries")
-	flag.DurationVar(&r.period, "period", 3*time.Second, "how long each round of queries takes; a load of updates takes three times that")
-	flag.IntVar(&r.rounds, "rounds", 5, "the rounds of queries, of which the median counts")
+	flag.DurationVar(&r.period, "period", time.Second, "how long each round of queries takes; a load of updates takes nine times that")
+	flag.IntVar(&r.rounds, "rounds", 15, "the rounds of queries, of which the median counts")
 	flag.StringVar(&r.profile, "pprof", "", "a loopback ADDRESS:PORT for the profiler of the one CoreDNS that -only names")
 	sizes := flag.String("sizes", "100000,1000000", "the numbers of delegations; the smallest gets the load of updates")
 	parts := flag.String("parts", "serve,sign", "serve is loading and queries, and sign is signing and updates")
@@ -94,5 +94,8 @@ func (r *run) generate(kind string, size int) (string, error) {
 	path := filepath.Join(r.dir, fmt.Sprint(kind, size))
 	return path, os.WriteFile(path, text, 0o644)
 }
+
+// loadPeriod is how long a load of updates takes.
+func (r *run) loadPeriod() time.Duration { return 9 * r.period }
 
 func progress(format string, args ...any) { fmt.Fprintf(os.Stderr, "  "+format+"\n", args...) }

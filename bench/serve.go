@@ -146,14 +146,14 @@ func percentile(values []float64, percent int) float64 {
 }
 
 func reportServing(size int, trials []*trial) {
-	rates, memory, loads := figures{}, figures{}, figures{}
+	rates, memory, loads := series{}, figures{}, figures{}
 	fmt.Printf("\n## %d delegations, unsigned, one core\n\n", size)
 	fmt.Println("| Server | Load | Resident | Peak | Referrals a second | Least to most | CPU time a query |\n|---|---|---|---|---|---|---|")
 	for _, t := range trials {
 		resident, peak := t.memory()
-		rates[t.label()], memory[t.name], loads[t.name] = percentile(t.rates, 50), resident, t.took.Seconds()
+		rates[t.label()], memory[t.name], loads[t.name] = t.rates, resident, t.took.Seconds()
 		fmt.Printf("| %s | %.1f s | %.0f MB | %.0f MB | %.0f | %.0f to %.0f | %.1f µs |\n", t.label(), t.took.Seconds(), resident, peak,
-			rates[t.label()], slices.Min(t.rates), slices.Max(t.rates), percentile(t.costs, 50))
+			percentile(t.rates, 50), slices.Min(t.rates), slices.Max(t.rates), percentile(t.costs, 50))
 	}
 	goalHeader()
 	for _, own := range []string{zonecut, zonecut + ", DE=1", zonecutDELEG + ", DE=1"} {

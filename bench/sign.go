@@ -55,9 +55,9 @@ func (r *run) signAt(s *server, c *children, load bool) (measured signing, err e
 	if measured.change, err = r.oneByOne(s, c); err != nil || !load {
 		return measured, err
 	}
-	updates, err := c.updates(s, int(fastest*3*r.period.Seconds()))
+	updates, err := c.updates(s, int(fastest*r.loadPeriod().Seconds()))
 	if err == nil {
-		measured.perSecond, err = r.flood(s, updates, 3*r.period)
+		measured.perSecond, err = r.flood(s, updates, r.loadPeriod())
 	}
 	return measured, err
 }

@@ -27,7 +27,7 @@ const (
 	inFlight        = 64
 	// fastest is the rate that enough UPDATEs are signed for, in advance, so
 	// that the signing does not take the server's CPU time.
-	fastest     = 15_000
+	fastest     = 8_000
 	replyWithin = time.Minute
 )
 
@@ -129,7 +129,7 @@ func (r *run) oneByOne(s *server, c *children) (times []float64, err error) {
 	defer func() { _ = conn.Close() }()
 	buffer, began := make([]byte, dns.DefaultMsgSize), time.Now()
 	for _, u := range updates {
-		if len(times) >= least && time.Since(began) > r.period {
+		if len(times) >= least && time.Since(began) > r.loadPeriod()/3 {
 			break
 		}
 		sent := time.Now()

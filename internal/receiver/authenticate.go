@@ -67,7 +67,7 @@ func fits(signed *sig0.Signed, key dnskey.Public) bool {
 func verify(signed *sig0.Signed, suspects []suspect) (suspect, bool) {
 	slices.SortStableFunc(suspects, func(a, b suspect) int { return int(a.rank) - int(b.rank) })
 	if len(suspects) > 0 {
-		defer takeCore()()
+		defer signatureTurns().wait()()
 	}
 	for _, s := range suspects[:min(len(suspects), maxKeysTried)] {
 		if signed.Verify(s.key) == nil {
