@@ -28,6 +28,7 @@ type Deleg struct {
 	// neighbours are the backends of every block, this one's too.
 	neighbours []base.Backends
 	started    atomic.Bool
+	responses  counters
 }
 
 // Name implements plugin.Handler.
@@ -59,7 +60,7 @@ func (d *Deleg) ServeDNS(ctx context.Context, w dns.ResponseWriter, r *dns.Msg) 
 	// A denial is ours too: `file` takes an occluded name for the one before
 	// in the chain, and `minimal` strips the proof of a wildcard.
 	if result.MetCut || result.Denies || match.Shadowed || result.LeftZone && d.meetsCut(query, result.Target) {
-		count(ctx, match.Origin, result)
+		d.responses.count(ctx, match.Origin, result)
 		return dns.RcodeSuccess, w.WriteMsg(result.Reply(r, query, state.Size()))
 	}
 	if query.DE {

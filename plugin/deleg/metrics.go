@@ -2,6 +2,7 @@ package deleg
 
 import (
 	"context"
+	"sync"
 
 	"github.com/coredns/coredns/plugin"
 	"github.com/coredns/coredns/plugin/metrics"
@@ -23,15 +24,58 @@ var (
 	}, []string{"zone"})
 )
 
-func count(ctx context.Context, origin dnsname.Name, result *answer.Result) {
-	kind := "authoritative"
+type responseKind uint8
+
+const (
+	authoritative responseKind = iota
+	delegReferral
+	nsReferral
+	newDelegationOnly
+)
+
+var kindLabels = [...]string{"authoritative", "deleg_referral", "ns_referral", "new_delegation_only"}
+
+func kindOf(result *answer.Result) responseKind {
 	switch {
 	case result.Referral == answer.DELEGReferral:
-		kind = "deleg_referral"
+		return delegReferral
 	case result.Referral == answer.NSReferral:
-		kind = "ns_referral"
+		return nsReferral
 	case result.NewDelegationOnly:
-		kind = "new_delegation_only"
+		return newDelegationOnly
 	}
-	responseCount.WithLabelValues(metrics.WithServer(ctx), origin.String(), kind).Inc()
+	return authoritative
+}
+
+// counters keeps the series of responseCount at hand, since finding one by its labels is slow.
+type counters struct {
+	mu    sync.RWMutex
+	known map[series]prometheus.Counter
+}
+
+type series struct {
+	server string
+	origin dnsname.Name
+	kind   responseKind
+}
+
+func (c *counters) count(ctx context.Context, origin dnsname.Name, result *answer.Result) {
+	key := series{metrics.WithServer(ctx), origin, kindOf(result)}
+	c.mu.RLock()
+	counter := c.known[key]
+	c.mu.RUnlock()
+	if counter == nil {
+		counter = c.add(key)
+	}
+	counter.Inc()
+}
+
+func (c *counters) add(key series) prometheus.Counter {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.known == nil {
+		c.known = map[series]prometheus.Counter{}
+	}
+	c.known[key] = responseCount.WithLabelValues(key.server, key.origin.String(), kindLabels[key.kind])
+	return c.known[key]
 }
