@@ -64,10 +64,10 @@ func fits(signed *sig0.Signed, key dnskey.Public) bool {
 	return key.Algorithm == signed.Algorithm && key.Tag() == signed.KeyTag
 }
 
-func verify(signed *sig0.Signed, suspects []suspect) (suspect, bool) {
+func (r *Receiver) verify(signed *sig0.Signed, suspects []suspect) (suspect, bool) {
 	slices.SortStableFunc(suspects, func(a, b suspect) int { return int(a.rank) - int(b.rank) })
 	if len(suspects) > 0 {
-		defer signatureTurns().wait()()
+		defer r.Turns.wait()()
 	}
 	for _, s := range suspects[:min(len(suspects), maxKeysTried)] {
 		if signed.Verify(s.key) == nil {
@@ -115,7 +115,7 @@ func (r *Receiver) authenticate(x *exchange) (suspect, error) {
 			return suspect{}, err
 		}
 	}
-	if signer, ok := verify(x.signed, suspects); ok {
+	if signer, ok := r.verify(x.signed, suspects); ok {
 		return signer, nil
 	}
 	// A stranger's key with the same tag must not hide from a child that its own is unknown.

@@ -87,7 +87,7 @@ func (r *Receiver) keyState(ctx context.Context, signed *sig0.Signed, tag uint16
 	if err != nil {
 		return 0, "", err
 	}
-	signer, verified := verify(signed, suspects)
+	signer, verified := r.verify(signed, suspects)
 	switch {
 	case tag != signed.KeyTag && (!verified || !signer.recorded):
 		return rr.KeyStateMalformed, notYours, nil

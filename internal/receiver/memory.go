@@ -48,7 +48,6 @@ type Memory struct {
 
 // NewMemory returns a zone's memory in a store.
 func NewMemory(state store.Store, origin dnsname.Name) *Memory {
-	signatureTurns() // while files can still be opened, which a flood may end
 	early, _ := simplelru.NewLRU[dnsname.Name, []earlyMessage](maxEarlySigners, nil) // fails only for a size below one
 	return &Memory{store: state, prefix: store.NameKey(origin), gate: newGate(), relaying: newGate(), unsaved: map[account]int64{}, early: early}
 }

@@ -69,6 +69,7 @@ type Receiver struct {
 	Now  func() time.Time
 	// Relay leads to the Relayed of the fleet's leader. It is nil for a server on its own.
 	Relay *fleet.Topic[Message, Verdict]
+	Turns *Turns
 
 	limits
 }

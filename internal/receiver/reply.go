@@ -80,7 +80,7 @@ func (r *Receiver) sign(verdict Verdict, request, reply []byte) []byte {
 	if verdict.At.IsZero() {
 		return reply
 	}
-	defer signatureTurns().wait()()
+	defer r.Turns.wait()()
 	signed, _ := sig0.SignReply(reply, request, r.Name, r.Key, verdict.At.Add(-replyValidity), verdict.At.Add(replyValidity))
 	return signed
 }

@@ -6,32 +6,49 @@ import (
 	"sync"
 )
 
-// turns keeps work on signatures from holding up queries. While every core has
+// Turns keeps work on signatures from holding up queries. While every core has
 // goroutines to run, Go looks for new packets only each 10 ms. So that work gets
-// all cores but one, and its turns are bytes in a pipe: unlike a channel, a pipe
+// all cores but one, and a turn comes back through a pipe: unlike a channel, that
 // wakes the next in line through the network poller, which sees the queries too.
-type turns struct{ take, give *os.File }
+// With nil, nobody waits.
+type Turns struct {
+	taken chan struct{}
+	back  *os.File
+}
 
-// maxTurns fits in the smallest pipe.
-const maxTurns = 512
+// SharedTurns are the process's.
+var SharedTurns = sync.OnceValue(func() *Turns { return newTurns(runtime.GOMAXPROCS(0) - 1) })
 
-// signatureTurns are the process's.
-var signatureTurns = sync.OnceValue(func() turns { return newTurns(runtime.GOMAXPROCS(0) - 1) })
-
-// newTurns gives no limit if there is no pipe to be had, which costs only latency.
-func newTurns(count int) turns {
-	take, give, _ := os.Pipe()
-	if _, err := give.Write(make([]byte, min(max(count, 1), maxTurns))); err != nil {
-		return turns{}
+// newTurns returns nil if there is no pipe to be had, which costs only latency.
+func newTurns(count int) *Turns {
+	returned, back, err := os.Pipe()
+	if err != nil {
+		return nil
 	}
-	return turns{take, give}
+	t := &Turns{taken: make(chan struct{}, max(count, 1)), back: back}
+	go func() {
+		for turns := make([]byte, cap(t.taken)); ; {
+			count, err := returned.Read(turns)
+			if err != nil {
+				return
+			}
+			for range count {
+				<-t.taken
+			}
+		}
+	}()
+	return t
 }
 
 // wait returns once it is the caller's turn. The caller must not block until it calls done.
-func (t turns) wait() (done func()) {
-	var turn [1]byte
-	if _, err := t.take.Read(turn[:]); err != nil {
+func (t *Turns) wait() (done func()) {
+	if t == nil {
 		return func() {}
 	}
-	return func() { _, _ = t.give.Write(turn[:]) } // there is room for it
+	t.taken <- struct{}{}
+	return func() {
+		if _, err := t.back.Write([]byte{0}); err != nil {
+			<-t.taken
+		}
+	}
 }

@@ -9,23 +9,26 @@ import (
 
 func TestTurnsBoundTheWorkAtOnce(t *testing.T) {
 	for count, want := range map[int]int64{0: 1, 3: 3} {
-		pipe := newTurns(count)
-		var working atomic.Int64
-		var all sync.WaitGroup
-		for range 200 {
-			all.Go(func() {
-				defer pipe.wait()()
-				defer working.Add(-1)
-				if now := working.Add(1); now > want {
-					t.Errorf("%d work at once, want at most %d", now, want)
-				}
-				runtime.Gosched()
-			})
+		turns := newTurns(count)
+		work := func() {
+			var working atomic.Int64
+			var all sync.WaitGroup
+			for range 200 {
+				all.Go(func() {
+					defer turns.wait()()
+					defer working.Add(-1)
+					if now := working.Add(1); now > want {
+						t.Errorf("%d work at once, want at most %d", now, want)
+					}
+					runtime.Gosched()
+				})
+			}
+			all.Wait()
 		}
-		all.Wait()
-		if left, err := pipe.take.Read(make([]byte, maxTurns)); int64(left) != want {
-			t.Errorf("%d turns are left (%v), want %d", left, err, want)
+		work()
+		if err := turns.back.Close(); err != nil {
+			t.Fatal(err)
 		}
+		work() // without the pipe, the turns still come back
 	}
-	turns{}.wait()() // without a pipe, nobody waits
 }

@@ -69,7 +69,7 @@ func setup(c *caddy.Controller) error {
 
 func parse(c *caddy.Controller, block *host.Block) (*service, error) {
 	s := &service{
-		Receiver: &receiver.Receiver{Config: receiver.DefaultConfig(), Now: block.Settings.Now},
+		Receiver: &receiver.Receiver{Config: receiver.DefaultConfig(), Now: block.Settings.Now, Turns: receiver.SharedTurns()},
 		where:    host.Where(c), limits: listener.DefaultLimits(), reload: 2 * time.Second,
 	}
 	var err error
