@@ -47,7 +47,7 @@ demo-multisigner: build peers
 demo-fleet: build peers
 	ZONECUT_BIN="$(CURDIR)/bin" ZONECUT_REQUIRE_PEERS=1 ZONECUT_DEMO=1 go test ./test -run '^TestFleetUnderFaults$$' -count=1 -v
 
-# zonecut beside its peers; it takes about a quarter of an hour. BENCHFLAGS=-h lists the ways to narrow it.
+# zonecut beside its peers; it takes about ten minutes. BENCHFLAGS=-h lists the ways to narrow it.
 bench: build peers
 	go build -o bin/ ./bench/...
 	bin/bench $(BENCHFLAGS)
