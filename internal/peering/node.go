@@ -15,7 +15,6 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"maps"
 	"net/netip"
 	"slices"
 	"sync"
@@ -272,25 +271,6 @@ func (n *Node) Send(to, zone dnsname.Name, payload []byte) error {
 		p.wake()
 	}
 	return nil
-}
-
-// Peers lists the peers of all zones, by identity.
-func (n *Node) Peers() []Peer {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	var peers []Peer
-	for _, identity := range slices.Sorted(maps.Keys(n.peers)) {
-		p := n.peers[identity]
-		status := p.status
-		status.Zones = len(p.links)
-		for _, l := range p.links {
-			if l.pending() {
-				status.Pending++
-			}
-		}
-		peers = append(peers, status)
-	}
-	return peers
 }
 
 // PeersOf lists the peers of one zone, by identity, with the counts of that zone.

@@ -3,6 +3,7 @@ package peering
 import (
 	"context"
 	"fmt"
+	"maps"
 	"net"
 	"net/netip"
 	"slices"
@@ -208,16 +209,35 @@ func (a *agent) awaitPayload(from *agent, zone dnsname.Name, want string) {
 	a.world.t.Helper()
 	testbed.Eventually(a.world.t, func() error {
 		if got := a.holds(from, zone); got != want {
-			return fmt.Errorf("%s has %q from %s for %s, want %q; the sender sees %+v", a.id, got, from.id, zone, want, from.Peers())
+			return fmt.Errorf("%s has %q from %s for %s, want %q; the sender sees %+v", a.id, got, from.id, zone, want, from.allPeers())
 		}
 		return nil
 	})
 }
 
+// allPeers lists the peers of all zones, by identity.
+func (n *Node) allPeers() []Peer {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	var peers []Peer
+	for _, identity := range slices.Sorted(maps.Keys(n.peers)) {
+		p := n.peers[identity]
+		status := p.status
+		status.Zones = len(p.links)
+		for _, l := range p.links {
+			if l.pending() {
+				status.Pending++
+			}
+		}
+		peers = append(peers, status)
+	}
+	return peers
+}
+
 func (a *agent) awaitPeer(other *agent, good func(Peer) bool) {
 	a.world.t.Helper()
 	testbed.Eventually(a.world.t, func() error {
-		peers := a.Peers()
+		peers := a.allPeers()
 		if !slices.ContainsFunc(peers, func(p Peer) bool { return p.Identity == other.id && good(p) }) {
 			return fmt.Errorf("%s sees %+v", a.id, peers)
 		}
