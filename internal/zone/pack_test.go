@@ -83,6 +83,26 @@ func TestAPackGoesOnceItIsOutdated(t *testing.T) {
 	}
 }
 
+func TestAPackGoesBeforeQueriesStepOverManyRemovedNames(t *testing.T) {
+	nodes := newPack()
+	name := func(i int) dnsname.Name { return dnsname.MustParse(fmt.Sprintf("n%04d.example.", i)) }
+	for i := range 8 * maxGap {
+		nodes.add(NewNode(name(i), text("old")))
+	}
+	tree := treeOn(testOrigin, nodes)
+	for i := range 2 * maxGap {
+		if i != maxGap {
+			tree.put(NewNode(name(i)))
+		}
+	}
+	if tree.packed == nil {
+		t.Fatal("two gaps within the limit took the pack")
+	}
+	if tree.put(NewNode(name(maxGap))); tree.packed != nil || tree.Len() != 6*maxGap {
+		t.Errorf("once the gaps are one, %d nodes are left, and packed is %t", tree.Len(), tree.packed != nil)
+	}
+}
+
 func TestABuilderPacksWhatItWouldKeepLoose(t *testing.T) {
 	const count = 2 * looseNodes
 	for _, lastType := range []uint16{dns.TypeSPF, dns.TypeRRSIG} {

@@ -111,7 +111,27 @@ func (t Tree) set(next item) Node {
 	if !node.Empty() {
 		t.size++
 	}
+	if hides && node.Empty() && t.gapAt(node.name) > maxGap {
+		t.unpack()
+	}
 	return was
+}
+
+// maxGap bounds the removed names in a row, which each query for one of their ancestors steps over.
+const maxGap = 256
+
+// gapAt counts the empty nodes in a row, of which one is at name.
+func (t Tree) gapAt(name dnsname.Name) int {
+	gap := -1 // both walks begin with it
+	for _, step := range []int{forward, backward} {
+		t.walk(name, step, func(n Node) bool {
+			if n.Empty() {
+				gap++
+			}
+			return n.Empty()
+		})
+	}
+	return gap
 }
 
 // unpack makes all nodes loose.
