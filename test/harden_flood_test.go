@@ -214,7 +214,9 @@ func TestHardenFlood(t *testing.T) {
 		t.Error("the flood made the server hold too much")
 	}
 	// What is written goes by the honest changes and by rates, never by the number of forgeries.
-	if int(rows) > 100+5*rounds+seconds || len(p.Log()) > 64<<10+seconds<<13 {
+	// An honest change also stores the latest refusals of untrusted keys in its child's name, lest a replay undo it.
+	const rowsOfChange, refusalsKept = 5, 32
+	if int(rows) > 100+(rowsOfChange+refusalsKept)*rounds+seconds || len(p.Log()) > 64<<10+seconds<<13 {
 		t.Error("the flood made the server write too much")
 	}
 }
