@@ -33,6 +33,10 @@ func FuzzPages(f *testing.F) {
 	for page := range byte(16) {
 		f.Add([]byte{2 * page, 0, 10, 1, page, 0, 24, 0})
 	}
+	for page := range byte(2) { // the id and the kind of each head
+		f.Add([]byte{page, 0, 0, 2})
+		f.Add([]byte{page, 0, 8, 2})
+	}
 	f.Fuzz(func(t *testing.T, damage []byte) {
 		file := bytes.Clone(sound)
 		for ; len(damage) >= 4; damage = damage[4:] {

@@ -16,6 +16,7 @@ const (
 	bucketSize   = 16 // root page 8, sequence 8; if the root is 0, the page follows
 	branchPage   = 0x01
 	leafPage     = 0x02
+	headPage     = 0x04
 	freelistPage = 0x10
 	bucketRow    = 0x01
 	noFreelist   = math.MaxUint64
@@ -75,11 +76,14 @@ func checkPages(path string, pageSize int) error {
 // crash tears it, and falling back to the other could drop an acknowledged change.
 func (c *pageCheck) latestHead() (latest []byte, err error) {
 	for id := range uint64(2) {
-		head := make([]byte, sumAt+8)
-		if _, err := c.file.ReadAt(head, int64(id*c.pageSize+headerSize)); err != nil {
+		page := make([]byte, headerSize+sumAt+8)
+		if _, err := c.file.ReadAt(page, int64(id*c.pageSize)); err != nil {
 			return nil, err
 		}
-		sum := fnv.New64a()
+		if native.Uint64(page) != id || native.Uint16(page[8:]) != headPage { // the checksum leaves these out
+			return nil, damaged("page %d is malformed", id)
+		}
+		head, sum := page[headerSize:], fnv.New64a()
 		_, _ = sum.Write(head[:sumAt]) // never fails
 		if sum.Sum64() != native.Uint64(head[sumAt:]) {
 			return nil, damaged("page %d fails its checksum", id)
