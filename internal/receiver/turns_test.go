@@ -24,6 +24,16 @@ func TestTurnsBoundTheWorkAtOnce(t *testing.T) {
 				})
 			}
 			all.Wait()
+			var held []func()
+			for range want { // hangs if a turn was lost
+				held = append(held, turns.wait())
+			}
+			if left := cap(turns.taken) - len(turns.taken); left != 0 {
+				t.Errorf("%d turns are left after %d were taken", left, want)
+			}
+			for _, done := range held {
+				done()
+			}
 		}
 		work()
 		if err := turns.back.Close(); err != nil {
@@ -31,4 +41,5 @@ func TestTurnsBoundTheWorkAtOnce(t *testing.T) {
 		}
 		work() // without the pipe, the turns still come back
 	}
+	(*Turns)(nil).wait()() // with no pipe to begin with, nobody waits
 }
